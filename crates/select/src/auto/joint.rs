@@ -1,0 +1,203 @@
+//! Both targets, for the fewest calls.
+//!
+//! Learn from the rows that no sweep would pass, sweep down from the top, confirm matches until the
+//! allowance for recall is nearly known, sweep up from the bottom, and evaluate what lies between.
+
+use super::board::Board;
+use super::outlook::{Outlook, allowance};
+use super::sketch::{Brief, Sketch};
+use super::{SURE_SHARE, droppable};
+use crate::certify::{Bounds, Side};
+use crate::labels::Spent;
+use crate::report::{Answer, Shortfall};
+
+/// The shares of the risk that are tried for precision. Recall gets the rest.
+const ACCEPT_SHARES: [f64; 5] = [0.0, 0.1, 0.3, 0.6, 0.9];
+/// Learning takes this share of the rows between the sweeps, and a few calls more.
+const LEARNING_SHARE: f64 = 0.1;
+const LEAST_LEARNING: f64 = 20.0;
+/// It serves the sweep from the top, so it looks no further than this many rows per match.
+const LEARNING_SPAN: f64 = 4.0;
+/// The sweep from the bottom can start once this share of its expected allowance is proven.
+const KNOWN_SHARE: f64 = 0.85;
+
+#[derive(Clone, Copy)]
+pub struct Targets {
+    pub precision: f64,
+    pub recall: f64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Plan {
+    accept: Sketch,
+    reject: Sketch,
+    /// The matches that will be proven returned in the end.
+    pub right: f64,
+    pub calls: f64,
+}
+
+impl Plan {
+    pub fn best(outlook: &Outlook, targets: Targets, risk: f64) -> Self {
+        let mut best = Self::with_share(outlook, targets, risk, 0.0, None);
+        let shares: &[f64] = if targets.recall == 1.0 { &[1.0] } else { &ACCEPT_SHARES[1..] };
+        for &share in shares {
+            let plan = Self::with_share(outlook, targets, risk, share, None);
+            if plan.accept.sweeps() && plan.calls < best.calls {
+                best = plan;
+            } else if share > ACCEPT_SHARES[1] {
+                break;
+            }
+        }
+        best
+    }
+
+    /// The allowances depend on the matches returned, which depend on the allowances. A guess at
+    /// the matches is refined twice. `proven` is the matches that the sweep from the bottom can
+    /// count on, if it is to start now.
+    fn with_share(
+        outlook: &Outlook,
+        targets: Targets,
+        risk: f64,
+        share: f64,
+        proven: Option<f64>,
+    ) -> Self {
+        let (open, Bounds { right, wrong, .. }) = (outlook.open(), outlook.bounds);
+        let all = right as f64 + outlook.bottom.errors();
+        let mut plan = Self { right: all * (1.0 + 2.0 * targets.recall) / 3.0, ..Self::default() };
+        for _ in 0..2 {
+            let reject = Brief {
+                side: Side::Reject,
+                allowance: allowance(plan.right, targets.recall),
+                sure: allowance(proven.unwrap_or(plan.right), targets.recall),
+                risk: risk * (1.0 - share),
+                max_rows: open - plan.accept.reach.min(outlook.likely),
+                max_calls: f64::INFINITY,
+            };
+            plan.reject = Sketch::best(outlook, &reject);
+            let room = (allowance(plan.right, targets.precision) - wrong as f64).max(0.0);
+            let accept = Brief {
+                side: Side::Accept,
+                allowance: room,
+                sure: SURE_SHARE * room,
+                risk: risk * share,
+                max_rows: (open - plan.reject.reach).max(outlook.likely),
+                ..reject
+            };
+            plan.accept = Sketch::best(outlook, &accept);
+            let unproven = if plan.accept.sweeps() {
+                accept.allowance.min(plan.accept.saved) - plan.accept.missed
+            } else {
+                // The rows accepted blind are the least likely of those that no sweep passes.
+                outlook.bottom.errors_in(plan.reject.reach + plan.accept.saved)
+                    - outlook.bottom.errors_in(plan.reject.reach)
+            };
+            plan.right = (all - plan.reject.missed - unproven.max(0.0)).max(right as f64);
+        }
+        let audits = plan.accept.reach - plan.accept.saved + plan.reject.reach - plan.reject.saved;
+        plan.calls = (audits + (open - plan.accept.reach - plan.reject.reach).max(0.0))
+            / outlook.rows_per_call;
+        plan
+    }
+}
+
+pub fn run(board: &mut Board, targets: Targets) -> Result<Answer, Shortfall> {
+    let near_recall_floor = prove(board, targets).map_err(|Spent| shortfall(board, targets))?;
+    let answer = board.answer_at_recall(targets.recall);
+    assert!(answer.precision >= targets.precision && answer.recall >= targets.recall);
+    Ok(Answer { near_recall_floor, ..answer })
+}
+
+/// Pays until the targets are proven. True if the least audit for recall was most of the cost.
+fn prove(board: &mut Board, targets: Targets) -> Result<bool, Spent> {
+    if is_proven(board, targets) {
+        return Ok(false);
+    }
+    board.probe(f64::INFINITY)?;
+    let plan = learn(board, targets)?;
+    if plan.accept.sweeps() {
+        board.sweep(Side::Accept, plan.accept.ladder())?;
+    }
+    let (unseen, risk) = (board.bounds().open as f64, board.certifier.risk_left());
+    let plan = confirm(board, targets)?;
+    if plan.reject.sweeps() {
+        board.sweep(Side::Reject, plan.reject.ladder())?;
+    }
+    board.refit();
+    while !is_proven(board, targets) {
+        let short = if board.bounds().precision(0) < targets.precision {
+            Side::Accept
+        } else {
+            Side::Reject
+        };
+        // Open rows come first: each one is a call that the proof needs, and may widen an allowance.
+        let is_progress = board.trim(Side::Accept)? || board.retract(short)?;
+        assert!(is_progress, "with no unseen rows on a side, its target is met");
+    }
+    let tolerated = allowance(board.bounds().right as f64, targets.recall).floor();
+    let floor = unseen * (1.0 - risk.powf(1.0 / (tolerated + 1.0)));
+    Ok(plan.reject.sweeps() && floor > (0.5 * board.calls()).max(0.1 * unseen))
+}
+
+/// Whether the open rows can be shared between the two sides within both targets.
+fn is_proven(board: &Board, targets: Targets) -> bool {
+    let bounds = board.bounds();
+    droppable(bounds, targets.recall)
+        .is_some_and(|dropped| bounds.precision(bounds.open - dropped) >= targets.precision)
+}
+
+/// Trains the model, as far as possible on rows that must be evaluated anyway.
+fn learn(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
+    loop {
+        let outlook = board.refit();
+        let plan = Plan::best(&outlook, targets, board.certifier.risk_left());
+        let start = if plan.accept.sweeps() { plan.accept.reach } else { 0.0 };
+        let middle = (outlook.open() - plan.reject.reach - start).max(0.0);
+        let middle = middle.min(LEARNING_SPAN * plan.right);
+        let enough = LEARNING_SHARE * middle / outlook.rows_per_call + LEAST_LEARNING;
+        if board.calls() >= enough || is_proven(board, targets) {
+            return Ok(plan);
+        }
+        let batch = board.batch();
+        let window = start..start + SURE_SHARE * middle;
+        board.explore((middle > 2.0 * batch * outlook.rows_per_call).then_some(window), batch)?;
+    }
+}
+
+/// Evaluates from the top until the matches still to come would add little to the allowance.
+fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
+    loop {
+        let outlook = board.refit();
+        let plan = Plan::with_share(&outlook, targets, board.certifier.risk_left(), 0.0, None);
+        let known = allowance(outlook.bounds.right as f64, targets.recall).floor();
+        let expected = allowance(plan.right, targets.recall).floor();
+        let reach =
+            if known >= SURE_SHARE * expected { plan.reject.far } else { plan.reject.reach };
+        let middle = (outlook.open() - reach - plan.accept.saved) / outlook.rows_per_call;
+        if middle < 1.0 || (plan.reject.sweeps() && known >= KNOWN_SHARE * expected) {
+            return Ok(Plan::with_share(
+                &outlook,
+                targets,
+                board.certifier.risk_left(),
+                0.0,
+                Some(outlook.bounds.right as f64),
+            ));
+        }
+        for _ in 0..board.batch().min((middle / 2.0).ceil()) as u64 {
+            if is_proven(board, targets) || !board.trim(Side::Accept)? {
+                return Ok(Plan::default());
+            }
+        }
+    }
+}
+
+/// What is proven when the budget ends, were the likely open rows returned and the rest dropped.
+fn shortfall(board: &mut Board, targets: Targets) -> Shortfall {
+    let outlook = board.refit();
+    let (bounds, likely) = (outlook.bounds, outlook.likely as u64);
+    let plan = Plan::best(&outlook, targets, board.certifier.risk_left());
+    Shortfall {
+        proven_precision: bounds.precision(likely),
+        proven_recall: bounds.recall(bounds.open - likely),
+        calls_needed: (plan.calls.ceil() as u64).max(1),
+    }
+}

@@ -1,0 +1,107 @@
+//! Method `auto`: a planner that may guess freely, in front of a certifier that does not.
+//!
+//! A poor guess in this folder costs calls. It cannot cost the guarantee.
+
+mod board;
+mod joint;
+mod model;
+mod outlook;
+mod precision;
+mod recall;
+mod sketch;
+
+use rand::rngs::StdRng;
+
+use crate::certify::{Bounds, Certifier};
+use crate::labels::Labels;
+use crate::ranking::Ranking;
+use crate::report::{Answer, Shortfall};
+use crate::{Forecast, Goal, Prospect, Request};
+use board::Board;
+use joint::Targets;
+use model::sigmoid;
+use outlook::Outlook;
+
+/// The share of `1 - confidence` that is spent. The bounds are tight, so spending all of it would
+/// make half of all honest trials of the guarantee show more misses than it allows.
+const RISK_SPENT: f64 = 0.8;
+/// The share of a forecast that the planner is ready to count on.
+const SURE_SHARE: f64 = 0.75;
+
+pub fn run(
+    request: &Request,
+    ranking: &Ranking,
+    labels: &mut Labels,
+    rng: &mut StdRng,
+) -> Result<Answer, Shortfall> {
+    let certifier = Certifier::new(labels, RISK_SPENT * request.risk(), rng);
+    let board = &mut Board::new(certifier, ranking, rng);
+    board.refit();
+    match request.goal {
+        Goal::Joint { precision, recall } => joint::run(board, Targets { precision, recall }),
+        Goal::Precision(target) => Ok(precision::run(board, target)),
+        Goal::Recall(target) => Ok(recall::run(board, target)),
+    }
+}
+
+/// The most open rows that can be dropped unseen. None if recall is short even so.
+fn droppable(bounds: Bounds, recall: f64) -> Option<u64> {
+    spare(bounds.open, |rows| bounds.recall(rows) >= recall)
+}
+
+/// The most rows, up to `limit`, that pass a test which only gets harder. None if 0 fails.
+fn spare(limit: u64, passes: impl Fn(u64) -> bool) -> Option<u64> {
+    let (mut low, mut high) = (0, limit);
+    while low < high {
+        let middle = high - (high - low) / 2;
+        if passes(middle) {
+            low = middle;
+        } else {
+            high = middle - 1;
+        }
+    }
+    passes(low).then_some(low)
+}
+
+/// Plans for an imagined table, whose proxy has an area under the ROC curve of about 0.9.
+pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
+    let outlook = imagine(prospect);
+    let (risk, budget) =
+        (RISK_SPENT * request.risk(), (request.budget.unwrap_or(0) as f64).min(prospect.distinct));
+    match request.goal {
+        Goal::Joint { precision, recall } => {
+            let plan = joint::Plan::best(&outlook, Targets { precision, recall }, risk);
+            Forecast { calls: plan.calls, rows_returned: plan.right / precision.max(1e-9) }
+        }
+        Goal::Precision(target) => Forecast {
+            calls: budget,
+            rows_returned: precision::Plan::best(&outlook, target, risk, budget).returned,
+        },
+        Goal::Recall(target) => {
+            let junk = recall::Plan::best(&outlook, target, risk, budget).junk;
+            Forecast {
+                calls: budget + junk.min(0.0) / outlook.rows_per_call,
+                rows_returned: outlook.bottom.errors() * (1.0 + target) / 2.0 + junk.max(0.0),
+            }
+        }
+    }
+}
+
+fn imagine(prospect: &Prospect) -> Outlook {
+    let slope = if prospect.has_proxy { 1.35 } else { 0.0 };
+    let runs = |level: f64| -> Vec<(f64, f64)> {
+        let run = |step: i32| {
+            let position = f64::from(-step) / 4.0;
+            let share = sigmoid(position + 0.125) - sigmoid(position - 0.125);
+            (prospect.rows * share, sigmoid(level + slope * position))
+        };
+        (-48..=48).map(run).collect()
+    };
+    let too_few = |step: u64| {
+        let matches: f64 = runs(step as f64 / 50.0 - 20.0).iter().map(|run| run.0 * run.1).sum();
+        matches <= prospect.rows * prospect.selectivity
+    };
+    let level = spare(2000, too_few).unwrap_or(0) as f64 / 50.0 - 20.0;
+    let bounds = Bounds { right: 0, wrong: 0, lost: 0, matches: 0, open: prospect.rows as u64 };
+    Outlook::new(&runs(level), (prospect.rows / prospect.distinct.max(1.0)).max(1.0), bounds)
+}

@@ -1,0 +1,96 @@
+//! What the planner believes about the open rows.
+
+use crate::certify::{Bounds, Side};
+
+/// Expected errors against rows, both counted from one end of the open rows.
+#[derive(Clone, Debug)]
+pub struct Curve {
+    rows: Vec<f64>,
+    errors: Vec<f64>,
+}
+
+impl Curve {
+    /// From runs of (rows, error rate).
+    fn new(runs: impl Iterator<Item = (f64, f64)>) -> Self {
+        let mut curve = Self { rows: vec![0.0], errors: vec![0.0] };
+        for (rows, rate) in runs {
+            curve.errors.push(curve.errors() + rows * rate.max(1e-12));
+            curve.rows.push(curve.rows() + rows);
+        }
+        curve
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.rows[self.rows.len() - 1]
+    }
+
+    pub fn errors(&self) -> f64 {
+        self.errors[self.errors.len() - 1]
+    }
+
+    pub fn errors_in(&self, rows: f64) -> f64 {
+        interpolate(&self.rows, &self.errors, rows)
+    }
+
+    /// The rows from the start that are not errors.
+    pub fn others_in(&self, rows: f64) -> f64 {
+        rows.clamp(0.0, self.rows()) - self.errors_in(rows)
+    }
+
+    pub fn rows_holding(&self, errors: f64) -> f64 {
+        interpolate(&self.errors, &self.rows, errors)
+    }
+}
+
+fn interpolate(from: &[f64], to: &[f64], at: f64) -> f64 {
+    match from.partition_point(|&x| x < at) {
+        0 => 0.0,
+        i if i == from.len() => to[i - 1],
+        i => to[i - 1] + (to[i] - to[i - 1]) * (at - from[i - 1]) / (from[i] - from[i - 1]),
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Outlook {
+    /// Non-matches, from the likeliest row down.
+    pub top: Curve,
+    /// Matches, from the least likely row up.
+    pub bottom: Curve,
+    /// The rows that are likelier to match than not.
+    pub likely: f64,
+    /// The rows that one call labels, on average.
+    pub rows_per_call: f64,
+    pub bounds: Bounds,
+}
+
+impl Outlook {
+    /// From runs of (open rows, match rate), likeliest first.
+    pub fn new(runs: &[(f64, f64)], rows_per_call: f64, bounds: Bounds) -> Self {
+        Self {
+            top: Curve::new(runs.iter().map(|&(rows, rate)| (rows, 1.0 - rate))),
+            bottom: Curve::new(runs.iter().rev().copied()),
+            likely: runs.iter().filter(|run| run.1 > 0.5).map(|run| run.0).sum(),
+            rows_per_call,
+            bounds,
+        }
+    }
+
+    pub fn curve(&self, side: Side) -> &Curve {
+        match side {
+            Side::Accept => &self.top,
+            Side::Reject => &self.bottom,
+        }
+    }
+
+    pub fn open(&self) -> f64 {
+        self.top.rows()
+    }
+}
+
+/// The most errors that a target tolerates beside `right` rows.
+pub fn allowance(right: f64, target: f64) -> f64 {
+    // 54 rows at 0.9 tolerate 6 errors, but the quotient comes out a hair under 6.
+    let errors = right.max(0.0) * (1.0 - target) / target + 1e-9;
+    // At a target of 0 that is infinite or NaN, and `min` takes the cap for both.
+    errors.min(f64::from(u32::MAX))
+}

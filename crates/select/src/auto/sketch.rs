@@ -1,0 +1,216 @@
+//! Designs the ladder that saves the most calls for a given allowance of errors.
+//!
+//! Rates rise along a ladder as a power of the catches so far: errors thicken towards the middle,
+//! and an audit is worth more where they are thick. Few catches mean cheap audits but a loose
+//! bound, so the sweep ends early; many mean the reverse.
+
+use statrs::distribution::{ContinuousCDF, Normal};
+
+use super::outlook::Outlook;
+use crate::certify::{Rung, Side, risk};
+
+const MAX_RUNGS: u32 = 12;
+const MAX_CATCHES: f64 = 1e5;
+/// The powers by which rates may rise.
+const GROWTHS: [f64; 4] = [0.5, 0.0, 0.25, 0.9];
+/// Rates are kept as hazards, -ln(1 - rate). This one audits all but one row in 10^9.
+const MAX_HAZARD: f64 = 20.0;
+/// Normal scores and their weights, for averaging over where the catches fall.
+const QUADRATURE: [(f64, f64); 5] =
+    [(-2.0, 0.06), (-1.0, 0.245), (0.0, 0.39), (1.0, 0.245), (2.0, 0.06)];
+/// The relative variance that is put down to the model's being wrong.
+const MODEL_VARIANCE: f64 = 0.1;
+/// A sweep that saves fewer rows than this is not worth a chance of missing the target.
+const LEAST_SAVING: f64 = 3.0;
+
+/// What a ladder is for.
+#[derive(Clone, Copy, Debug)]
+pub struct Brief {
+    pub side: Side,
+    /// The errors that the target is expected to tolerate in the end.
+    pub allowance: f64,
+    /// The errors that it is safe to count on its tolerating.
+    pub sure: f64,
+    pub risk: f64,
+    /// Rows past this many are not worth reaching.
+    pub max_rows: f64,
+    /// The calls that the sweep may make.
+    pub max_calls: f64,
+}
+
+/// A ladder's shape, and what it is expected to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sketch {
+    /// 0 means no sweep: the allowance goes on rows that are all taken for errors.
+    catches: u32,
+    growth: f64,
+    scale: f64,
+    /// The last rung's claim, and the first's.
+    pub allowance: f64,
+    sure: f64,
+    risk: f64,
+    /// Rows offered.
+    pub reach: f64,
+    /// Rows offered by a sweep that is luckier than five in six.
+    pub far: f64,
+    /// Rows passed.
+    pub saved: f64,
+    /// Errors passed.
+    pub missed: f64,
+}
+
+impl Sketch {
+    pub fn best(outlook: &Outlook, brief: &Brief) -> Self {
+        let allowance = brief.allowance.floor();
+        let saved = allowance.min(brief.max_rows).max(0.0);
+        let missed = outlook.curve(brief.side).errors_in(saved);
+        let blind = Self {
+            allowance,
+            sure: brief.sure.floor().min(allowance),
+            risk: brief.risk,
+            reach: saved,
+            far: saved,
+            saved,
+            missed,
+            ..Self::default()
+        };
+        if allowance < 1.0 || brief.risk < 1e-12 {
+            return blind;
+        }
+        let z = -Normal::standard().inverse_cdf(brief.risk.min(0.4));
+        let attempt = |catches: u32, growth: f64| {
+            Self { catches, growth, ..blind }.scaled(z).tried(outlook, brief)
+        };
+        let better = |a: Self, b: Self| if b.saved > a.saved { b } else { a };
+        // The saving has one peak in the catches. Find it at one growth, then try the others nearby.
+        let next = |catches: u32| catches + (catches * 2 / 5).max(1);
+        let mut best = attempt(1, 0.0);
+        let mut catches = 2;
+        while catches <= next(next(next(best.catches)))
+            && f64::from(catches) <= (4.0 * allowance).min(MAX_CATCHES)
+        {
+            best = better(best, attempt(catches, GROWTHS[0]));
+            catches = next(catches);
+        }
+        let peak = best.catches;
+        for growth in &GROWTHS[1..] {
+            best = [(peak * 5 / 7).max(1), peak, next(peak)]
+                .map(|catches| attempt(catches, *growth))
+                .into_iter()
+                .fold(best, better);
+        }
+        if best.saved > blind.saved + LEAST_SAVING { best } else { blind }
+    }
+
+    pub fn sweeps(&self) -> bool {
+        self.catches > 0
+    }
+
+    /// Each rung's catches, and its hazard at a scale of 1.
+    fn shape(&self) -> impl Iterator<Item = (u32, f64)> + use<> {
+        let (catches, growth, rungs) = (self.catches, self.growth, self.catches.min(MAX_RUNGS));
+        (0..rungs).map(move |rung| {
+            let (before, after) = (catches * rung / rungs, catches * (rung + 1) / rungs);
+            let at = f64::from(before + after + 1) / f64::from(2 * catches);
+            (after - before, at.powf(growth))
+        })
+    }
+
+    /// Sets the scale at which the misses' upper quantile is about the last claim.
+    ///
+    /// A sweep may meet no error and end on its first rung, so that rung's claim must be a sure
+    /// one. The last claim exceeds it by no more than the later rungs are expected to miss.
+    fn scaled(mut self, z: f64) -> Self {
+        let shape: Vec<(u32, f64)> = self.shape().collect();
+        let (half, wanted) = (f64::from(self.catches) / 2.0, self.allowance);
+        self.scale = 3.0 * half / (wanted + 0.5 + half);
+        for _ in 0..5 {
+            let (mut mean, mut variance, mut third) = (0.0, 0.0, 0.0);
+            let mut first = None;
+            for &(catches, hazard) in &shape {
+                let odds = 1.0 / (self.scale * hazard).min(MAX_HAZARD).exp_m1();
+                mean += f64::from(catches) * odds;
+                variance += f64::from(catches) * odds * (1.0 + odds);
+                third += f64::from(catches) * odds * (1.0 + odds) * (1.0 + 2.0 * odds);
+                first.get_or_insert(mean);
+            }
+            self.allowance = wanted.min(self.sure + (mean - first.unwrap_or(0.0)).round());
+            let deviation = variance.sqrt();
+            let skew = (third / (variance * deviation)).min(2.0);
+            self.scale *=
+                (mean + deviation * skewed(z, skew) + half) / (self.allowance + 0.5 + half);
+        }
+        self
+    }
+
+    /// Forecasts the sweep, as if errors arrived as a Poisson process along the curve.
+    fn tried(mut self, outlook: &Outlook, brief: &Brief) -> Self {
+        let (curve, twins) = (outlook.curve(brief.side), outlook.rows_per_call);
+        let (mut mean, mut variance) = (0.0, 0.0);
+        // For each point of the quadrature: rows reached, errors reached, calls left.
+        let mut paths = [(0.0, 0.0, brief.max_calls); QUADRATURE.len()];
+        let most_errors = curve.errors_in(brief.max_rows);
+        (self.reach, self.saved, self.missed) = (0.0, 0.0, 0.0);
+        for (catches, hazard) in self.shape() {
+            let audited = -(-self.scale * hazard * twins).exp_m1();
+            mean += f64::from(catches) * twins / audited;
+            variance += f64::from(catches) * (twins / audited).powi(2);
+            let spread = (variance / (mean * mean) + MODEL_VARIANCE).sqrt();
+            for ((z, weight), (rows, errors, calls)) in QUADRATURE.iter().zip(&mut paths) {
+                let end = (mean * (1.0 + spread * skewed(*z, 2.0 * spread)))
+                    .clamp(*errors, most_errors.max(*errors));
+                let wanted = (curve.rows_holding(end) - *rows).max(0.0);
+                let offered = wanted.min(*calls * twins / audited);
+                let end = if offered < wanted { curve.errors_in(*rows + offered) } else { end };
+                self.reach += weight * offered;
+                self.saved += weight * offered * (1.0 - audited);
+                self.missed += weight * (end - *errors) * (1.0 - audited);
+                (*rows, *errors) = (*rows + offered, end);
+                *calls = (*calls - offered * audited / twins).max(0.0);
+            }
+        }
+        self.far = paths[3].0;
+        self
+    }
+
+    /// The ladder with this shape and the lowest rates whose risk is within the brief's.
+    ///
+    /// The allowance may turn out smaller than expected, so the earlier rungs make narrower claims.
+    pub fn ladder(&self) -> Vec<Rung> {
+        let mut steps: Vec<(u32, f64, f64)> =
+            self.shape().map(|(catches, hazard)| (catches, hazard, 0.0)).collect();
+        let mut bound = self.allowance;
+        for step in steps.iter_mut().rev() {
+            step.2 = bound.round().max(self.sure);
+            bound -= f64::from(step.0) / (self.scale * step.1).exp_m1();
+        }
+        steps[0].2 = self.sure;
+        let at_scale = |scale: f64| -> Vec<Rung> {
+            let rung = |&(catches, hazard, bound): &(u32, f64, f64)| Rung {
+                rate: -(-scale * hazard).exp_m1(),
+                catches,
+                bound: bound as u64,
+            };
+            steps.iter().map(rung).collect()
+        };
+        // At a high enough scale every row is audited and the risk is nil, so this ends.
+        let (mut low, mut high) = (self.scale * 0.8, self.scale * 1.25);
+        while risk(&at_scale(high)) > self.risk {
+            (low, high) = (high, high * 1.5);
+        }
+        for _ in 0..9 {
+            let middle = (low + high) / 2.0;
+            if risk(&at_scale(middle)) > self.risk {
+                low = middle;
+            } else {
+                high = middle;
+            }
+        }
+        at_scale(high)
+    }
+}
+
+/// The quantile at normal score `z` of a standardised gamma law (Wilson and Hilferty).
+fn skewed(z: f64, skew: f64) -> f64 {
+    2.0 / skew * ((1.0 + skew * z / 6.0 - skew * skew / 36.0).max(0.0).powi(3) - 1.0)
+}

@@ -1,0 +1,140 @@
+//! What a selection gives back.
+
+use serde::Serialize;
+
+use crate::labels::Labels;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Guarantee {
+    /// Every row is evaluated.
+    Exact,
+    /// Holds at the stated confidence for any data, proxy and number of rows.
+    FiniteSample,
+    /// Holds only as far as a normal approximation does.
+    Asymptotic,
+}
+
+impl Guarantee {
+    /// What must be true of the data for the guarantee to hold.
+    pub fn assumption(self) -> Option<&'static str> {
+        (self == Self::Asymptotic).then_some(
+            "weighted sample means are close to normal; matches that the proxy scores low can break this",
+        )
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    pub rows_considered: u64,
+    pub rows_unscored: u64,
+    pub rows_returned: u64,
+    /// Returned rows that are known to match.
+    pub rows_confirmed: u64,
+    pub calls: u64,
+    pub proven_precision: f64,
+    pub proven_recall: f64,
+    /// The lowest score among the rows returned without an evaluation.
+    pub accept_threshold: Option<f64>,
+    /// The highest score among the rows dropped without an evaluation.
+    pub reject_threshold: Option<f64>,
+    /// Matches were so rare that the least audit which could prove recall was most of the cost.
+    pub near_recall_floor: bool,
+}
+
+impl Report {
+    /// The totals of two selections, with the weaker of their bounds.
+    pub fn merge(&self, other: &Self) -> Self {
+        let extreme = |pick: fn(f64, f64) -> f64, scores: [Option<f64>; 2]| {
+            scores.into_iter().flatten().reduce(pick)
+        };
+        Self {
+            rows_considered: self.rows_considered + other.rows_considered,
+            rows_unscored: self.rows_unscored + other.rows_unscored,
+            rows_returned: self.rows_returned + other.rows_returned,
+            rows_confirmed: self.rows_confirmed + other.rows_confirmed,
+            calls: self.calls + other.calls,
+            proven_precision: self.proven_precision.min(other.proven_precision),
+            proven_recall: self.proven_recall.min(other.proven_recall),
+            accept_threshold: extreme(f64::min, [self.accept_threshold, other.accept_threshold]),
+            reject_threshold: extreme(f64::max, [self.reject_threshold, other.reject_threshold]),
+            near_recall_floor: self.near_recall_floor || other.near_recall_floor,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Selection {
+    /// Whether to return each row.
+    pub returned: Vec<bool>,
+    pub report: Report,
+}
+
+/// The budget ended before the targets were proven.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Shortfall {
+    pub proven_precision: f64,
+    pub proven_recall: f64,
+    /// A forecast of the further calls that the proof needs.
+    pub calls_needed: u64,
+}
+
+impl Shortfall {
+    /// What the labels prove by themselves, were only the confirmed rows returned.
+    pub(crate) fn unproven(labels: &Labels, calls_needed: u64) -> Self {
+        Self {
+            proven_precision: 1.0,
+            proven_recall: share(labels.confirmed(), labels.unseen()),
+            calls_needed,
+        }
+    }
+}
+
+/// Precision or recall from the right rows and the errors. With no errors it is 1.
+pub(crate) fn share(right: u64, errors: u64) -> f64 {
+    if errors == 0 { 1.0 } else { right as f64 / (right + errors) as f64 }
+}
+
+/// A method's decision on the rows that it did not evaluate.
+pub(crate) struct Answer {
+    /// Rows to return unless they are known not to match.
+    pub accepted: Vec<u32>,
+    pub precision: f64,
+    pub recall: f64,
+    pub near_recall_floor: bool,
+}
+
+impl Answer {
+    pub fn new(accepted: Vec<u32>, precision: f64, recall: f64) -> Self {
+        Self { accepted, precision, recall, near_recall_floor: false }
+    }
+
+    pub fn into_selection(self, labels: &Labels, scores: &[f64]) -> Selection {
+        let mut returned = vec![false; scores.len()];
+        for &row in &self.accepted {
+            returned[row as usize] = true;
+        }
+        let (mut lowest_accepted, mut highest_rejected) = (f64::NAN, f64::NAN);
+        for (row, (keep, &score)) in returned.iter_mut().zip(scores).enumerate() {
+            match labels.get(row as u32) {
+                Some(matched) => *keep = matched,
+                None if *keep => lowest_accepted = lowest_accepted.min(score),
+                None => highest_rejected = highest_rejected.max(score),
+            }
+        }
+        let present = |score: f64| (!score.is_nan()).then_some(score);
+        let report = Report {
+            rows_considered: scores.len() as u64,
+            rows_unscored: scores.iter().filter(|score| score.is_nan()).count() as u64,
+            rows_returned: returned.iter().filter(|&&keep| keep).count() as u64,
+            rows_confirmed: labels.confirmed(),
+            calls: labels.calls(),
+            proven_precision: self.precision,
+            proven_recall: self.recall,
+            accept_threshold: present(lowest_accepted),
+            reject_threshold: present(highest_rejected),
+            near_recall_floor: self.near_recall_floor,
+        };
+        Selection { returned, report }
+    }
+}

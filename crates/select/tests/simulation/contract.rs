@@ -1,0 +1,132 @@
+//! What holds on every run, for random requests on random untidy tables.
+
+use approx_select::{Goal, Method, Population, Prospect, forecast};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+use crate::table::{Table, request};
+
+fn untidy_table(rng: &mut StdRng) -> Table {
+    let rows = *[0, 1, 2, 3, 10, 60, 400, 1500].choose(rng).unwrap();
+    let rate = *[0.0, 0.02, 0.3, 0.9, 1.0].choose(rng).unwrap();
+    let (signal, scale) =
+        (*[-2.0, 0.0, 0.5, 3.0].choose(rng).unwrap(), *[1.0, 1e-310, 1e307].choose(rng).unwrap());
+    let (odd, tied, twins) = (
+        *[0.0, 0.2, 1.0].choose(rng).unwrap(),
+        rng.random_bool(0.3),
+        *[0.0, 0.0, 0.5, 0.99].choose(rng).unwrap(),
+    );
+    let known = *[0.0, 0.0, 0.0, 0.3].choose(rng).unwrap();
+    let mut table = Table { population: Population::default(), truth: Vec::new() };
+    for row in 0..rows {
+        let first = if row > 0 && rng.random_bool(twins) {
+            table.population.first_twin[rng.random_range(0..row)]
+        } else {
+            row as u32
+        };
+        let matched =
+            table.truth.get(first as usize).copied().unwrap_or_else(|| rng.random_bool(rate));
+        let score = rng.random::<f64>() + signal * f64::from(matched);
+        table.population.scores.push(match rng.random_bool(odd) {
+            true => {
+                *[f64::NAN, f64::NAN, f64::INFINITY, f64::NEG_INFINITY, -0.0].choose(rng).unwrap()
+            }
+            false => scale * if tied { score.round() } else { score },
+        });
+        table.population.first_twin.push(first);
+        table.population.known.extend(rng.random_bool(known).then_some((row as u32, matched)));
+        table.truth.push(matched);
+    }
+    table
+}
+
+#[test]
+fn random_requests_keep_the_contract() {
+    let targets = [
+        None,
+        None,
+        Some(0.0),
+        Some(1e-9),
+        Some(0.3),
+        Some(0.9),
+        Some(0.9),
+        Some(0.999),
+        Some(1.0),
+    ];
+    let budgets =
+        [None, None, None, Some(0), Some(1), Some(7), Some(100), Some(500), Some(i64::MAX)];
+    for seed in 0..4000 {
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let table = untidy_table(rng);
+        let method = *["auto", "auto", "auto", "supg", "exact"].choose(rng).unwrap();
+        let confidence = *[1e-300, 0.5, 0.95, 1.0 - 1e-11, 1.0 - 1e-16, 1.0]
+            [..5 + usize::from(method != "supg")]
+            .choose(rng)
+            .unwrap();
+        let request = request(
+            *targets.choose(rng).unwrap(),
+            *targets.choose(rng).unwrap(),
+            confidence,
+            *budgets.choose(rng).unwrap(),
+            method,
+        );
+        println!("seed {seed}: {} rows, {request:?}", table.truth.len());
+        match table.run(&request, seed) {
+            Ok(outcome) => {
+                let is_certain = request.method != Method::Supg && confidence > 0.999;
+                let holds = |target: Option<f64>, actual: f64, proven: f64| {
+                    actual >= proven || !is_certain && target != Some(1.0)
+                };
+                assert!(holds(
+                    request.goal.precision(),
+                    outcome.precision,
+                    outcome.report.proven_precision
+                ));
+                assert!(holds(request.goal.recall(), outcome.recall, outcome.report.proven_recall));
+            }
+            Err(shortfall) => {
+                assert!(
+                    matches!(request.goal, Goal::Joint { .. }) || request.method == Method::Exact
+                );
+                assert!(request.budget.is_some() && shortfall.calls_needed > 0);
+            }
+        }
+        let rows = *[0.0, 1.0, 1e3, 1e15].choose(rng).unwrap();
+        let prospect = Prospect {
+            rows,
+            distinct: rows.sqrt(),
+            selectivity: rng.random_range(0..3) as f64 / 2.0,
+            has_proxy: rng.random(),
+        };
+        let expected = forecast(&request, &prospect);
+        assert!(
+            (0.0..=prospect.distinct).contains(&expected.calls)
+                && (0.0..=rows).contains(&expected.rows_returned)
+        );
+    }
+}
+
+#[test]
+fn a_seed_repeats_a_run() {
+    let (table, request) =
+        (Table::calibrated(2000, 2), request(Some(0.9), Some(0.9), 0.95, None, "auto"));
+    let report = |seed| table.run(&request, seed).unwrap().report;
+    assert_eq!(report(1), report(1));
+    assert_ne!(report(1), report(2));
+}
+
+#[test]
+fn a_shortfall_forecasts_the_rest() {
+    let table = Table::calibrated(5000, 3);
+    let needed = table.mean(&request(Some(0.9), Some(0.9), 0.95, None, "auto"), |outcome| {
+        outcome.report.calls as f64
+    });
+    for budget in [200, 1000, 2000] {
+        let shortfall =
+            table.run(&request(Some(0.9), Some(0.9), 0.95, Some(budget), "auto"), 1).err().unwrap();
+        let total = (budget as u64 + shortfall.calls_needed) as f64;
+        assert!((0.75..1.33).contains(&(total / needed)), "{total} against {needed}");
+        assert!(shortfall.proven_precision < 0.9 || shortfall.proven_recall < 0.9);
+    }
+}
