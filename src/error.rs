@@ -1,0 +1,120 @@
+//! The one way to raise an error, and the crossing of errors between C and Rust.
+//!
+//! PostgreSQL throws by `longjmp` and Rust by unwinding. pgrx converts between them, but rebuilds
+//! the error on the way, which loses a user's own SQLSTATE, its context and any text that is not
+//! UTF-8. So calls that can run users' code go through [`trap`], which carries the error whole to
+//! the [`boundary`] of the callback that PostgreSQL called.
+
+use std::ffi::{c_char, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use pgrx::pg_sys::{self, AsPgCStr, ErrorData};
+use pgrx::{PgLogLevel, PgSqlErrorCode};
+
+use crate::pg::raw;
+
+/// An error or a notice: a lower-case fact, then a detail and a hint in full sentences.
+#[must_use]
+pub struct Message {
+    code: PgSqlErrorCode,
+    fact: Vec<u8>,
+    detail: Option<String>,
+    hint: String,
+}
+
+/// An error on its way up through Rust frames. It lives in a PostgreSQL memory context.
+struct InFlight(*mut ErrorData);
+
+// SAFETY: a backend has one thread; unwinding merely asks for the bound.
+unsafe impl Send for InFlight {}
+
+impl Message {
+    /// `fact` is in the server's encoding; the rest is ASCII.
+    pub fn new(code: PgSqlErrorCode, fact: impl Into<Vec<u8>>, hint: impl Into<String>) -> Self {
+        Self { code, fact: fact.into(), detail: None, hint: hint.into() }
+    }
+
+    pub fn detail(self, detail: impl Into<String>) -> Self {
+        Self { detail: Some(detail.into()), ..self }
+    }
+
+    pub fn raise(self) -> ! {
+        self.emit(PgLogLevel::ERROR);
+        unreachable!("an ERROR does not return");
+    }
+
+    pub fn emit(self, level: PgLogLevel) {
+        // SAFETY: `fact` is valid for its length, and the copy ends in a NUL.
+        let message = unsafe { pg_sys::pnstrdup(self.fact.as_ptr().cast(), self.fact.len()) };
+        let mut data = ErrorData {
+            elevel: level as c_int,
+            sqlerrcode: self.code as c_int,
+            message,
+            detail: self.detail.as_pg_cstr(),
+            hint: self.hint.as_pg_cstr(),
+            filename: c"pg_approx".as_ptr().cast::<c_char>(),
+            ..ErrorData::default()
+        };
+        // SAFETY: every string is null or NUL-terminated, and the closure owns nothing.
+        unsafe { trap(|| raw::ThrowErrorData(&raw mut data)) }
+    }
+}
+
+/// Calls into PostgreSQL. An error unwinds from here, unchanged, to the nearest [`boundary`].
+///
+/// # Safety
+///
+/// `call` must not panic, and must hold nothing that needs dropping, since an error jumps over it.
+pub unsafe fn trap<T: Copy>(call: impl FnOnce() -> T) -> T {
+    // SAFETY: this is PG_TRY and PG_CATCH: the saved globals are restored on both paths, and the
+    // error is copied out of ErrorContext before the error state is flushed.
+    unsafe {
+        let context = pg_sys::CurrentMemoryContext;
+        let (handler, callbacks) = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
+        let mut result = None;
+        cee_scape::call_with_sigsetjmp(false, |buffer| {
+            pg_sys::PG_exception_stack = std::ptr::from_ref(buffer).cast_mut().cast();
+            result = Some(call());
+            0
+        });
+        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = (handler, callbacks);
+        result.unwrap_or_else(|| {
+            pg_sys::CurrentMemoryContext = context;
+            let data = pg_sys::CopyErrorData();
+            pg_sys::FlushErrorState();
+            resume_unwind(Box::new(InFlight(data)))
+        })
+    }
+}
+
+/// The body of every function that PostgreSQL calls. Errors and panics leave as PostgreSQL errors,
+/// by a jump over the caller, which must therefore hold nothing that needs dropping.
+pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
+    let attempt = || {
+        catch_unwind(AssertUnwindSafe(body)).map_err(|payload| {
+            match payload.downcast::<InFlight>() {
+                Ok(error) => error.0,
+                Err(other) => resume_unwind(other),
+            }
+        })
+    };
+    // SAFETY: PostgreSQL called our caller, so a handler is in place, and all that `body` owned has
+    // been dropped by the time either call jumps to it.
+    unsafe {
+        match pg_sys::panic::pgrx_extern_c_guard(attempt) {
+            Ok(result) => result,
+            Err(data) => raw::ReThrowError(data),
+        }
+    }
+}
+
+/// Honours a cancel or a timeout.
+#[inline]
+pub fn check_for_interrupts() {
+    // SAFETY: a signal handler sets the flag, hence the volatile read. The closure owns nothing.
+    unsafe {
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            trap(|| raw::ProcessInterrupts());
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Everything that `approx.filter` says to a user.
+
+use approx_select::{InvalidArgument, Shortfall};
+use pgrx::PgSqlErrorCode::{self, *};
+
+use crate::error::Message;
+
+const INVALID: PgSqlErrorCode = ERRCODE_INVALID_PARAMETER_VALUE;
+const UNSUPPORTED: PgSqlErrorCode = ERRCODE_FEATURE_NOT_SUPPORTED;
+const METHODS: &str = "The methods are 'auto', 'supg' and 'exact'.";
+
+pub const FLOOR_HINT: &str = "Matches are rare, so most calls went to showing that no more are hidden. \
+    No proxy can lower that cost. A lower min_recall or confidence can, and so can method => 'supg', which trusts the proxy.";
+
+pub fn misplaced() -> Message {
+    Message::new(
+        UNSUPPORTED,
+        "approx.filter must be a condition of WHERE, joined to the others by AND",
+        "Write WHERE ... AND approx.filter(...), with any OR or NOT inside the predicate: approx.filter(NOT f(x) OR y, 0.9, 0.9). \
+         To use the answer elsewhere, write id IN (SELECT id FROM t WHERE approx.filter(...)).",
+    )
+    .detail("It selects a set of rows, so it has no value of its own under OR, NOT or CASE, in a select list or in any other clause.")
+}
+
+pub fn misplaced_in_join() -> Message {
+    Message::new(
+        UNSUPPORTED,
+        "approx.filter cannot be a condition of this join",
+        "Move it to WHERE, or join to a subquery: LEFT JOIN (SELECT * FROM t WHERE approx.filter(...)) s ON ...",
+    )
+}
+
+pub fn repeated() -> Message {
+    Message::new(
+        UNSUPPORTED,
+        "approx.filter can appear only once in a query level",
+        "Combine the predicates: approx.filter(f(x) AND g(x), 0.9, 0.9).",
+    )
+    .detail("Two selections that each meet the targets need not meet them together.")
+}
+
+pub fn modifies_rows() -> Message {
+    Message::new(
+        UNSUPPORTED,
+        "approx.filter cannot select rows that its own query level updates, deletes or locks",
+        "Select them in a subquery: ... WHERE id IN (SELECT id FROM t WHERE approx.filter(...)).",
+    )
+}
+
+pub fn bypassed() -> Message {
+    Message::new(
+        UNSUPPORTED,
+        "approx.filter could not be planned",
+        "Another extension has taken over the planner's hooks. Load pg_approx after it.",
+    )
+}
+
+pub fn varies_by_row(name: &str) -> Message {
+    Message::new(
+        INVALID,
+        format!("{name} must be the same for all rows"),
+        "Give a constant or a parameter. A score goes by name: proxy => score.",
+    )
+}
+
+pub fn unused_features() -> Message {
+    Message::new(
+        ERRCODE_WARNING,
+        "this release of pg_approx does not learn from features",
+        "The guarantee still holds. To save calls, give a score: proxy => score.",
+    )
+}
+
+/// `method` is the argument as it was given, in the server's encoding.
+pub fn invalid(problem: &InvalidArgument, method: &[u8]) -> Message {
+    let quote_method = |before: &str, after: &str| {
+        [before.as_bytes(), b" \"", method, b"\"", after.as_bytes()].concat()
+    };
+    let as_fraction = |value: f64, otherwise: &str| match value {
+        _ if value > 1.0 && value <= 100.0 => {
+            format!("Give a fraction: for {value}%, write {}.", (value * 1e6).round() / 1e8)
+        }
+        _ => otherwise.to_owned(),
+    };
+    match *problem {
+        InvalidArgument::Null(name) => Message::new(
+            ERRCODE_NULL_VALUE_NOT_ALLOWED,
+            format!("{name} cannot be NULL"),
+            "Leave it out to get the default.",
+        ),
+        InvalidArgument::Target { name, value } => Message::new(
+            INVALID,
+            format!("{name} must be between 0 and 1, not {}", number(value)),
+            as_fraction(value, "Give a fraction, such as 0.9."),
+        ),
+        InvalidArgument::Confidence(value) => Message::new(
+            INVALID,
+            format!("confidence must be above 0 and at most 1, not {}", number(value)),
+            as_fraction(value, "Give the probability that the targets hold, such as 0.95."),
+        ),
+        InvalidArgument::Budget(calls) => Message::new(
+            INVALID,
+            format!("budget must be 0 or more, not {calls}"),
+            "Give the most calls to make, or leave it out for no limit.",
+        ),
+        InvalidArgument::UnknownMethod => {
+            Message::new(INVALID, quote_method("unknown method", ""), METHODS)
+        }
+        InvalidArgument::UnavailableMethod => Message::new(
+            UNSUPPORTED,
+            quote_method("method", " is not in this release of pg_approx"),
+            METHODS,
+        ),
+        InvalidArgument::CertainSupg => Message::new(
+            INVALID,
+            "confidence must be below 1 with method \"supg\"",
+            "Lower it, or use method => 'auto', which can be certain.",
+        ),
+    }
+}
+
+/// A float as SQL would print it.
+pub fn number(value: f64) -> String {
+    match value {
+        f64::INFINITY => "Infinity".to_owned(),
+        f64::NEG_INFINITY => "-Infinity".to_owned(),
+        _ => format!("{value:?}").trim_end_matches(".0").to_owned(),
+    }
+}
+
+pub fn budget_spent(budget: u64, calls: u64, shortfall: &Shortfall) -> Message {
+    let round_down = |bound: f64| (bound * 1000.0).floor() / 1000.0;
+    let Shortfall { proven_precision, proven_recall, calls_needed } = *shortfall;
+    Message::new(
+        ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+        format!("budget of {budget} calls is too small to prove the targets"),
+        format!(
+            "Raise budget to about {}, lower a target, or give one target and get the best result that the budget allows.",
+            calls + calls_needed
+        ),
+    )
+    .detail(format!(
+        "After {calls} calls, precision of at least {:.3} and recall of at least {:.3} are proven. About {calls_needed} more calls are needed.",
+        round_down(proven_precision),
+        round_down(proven_recall),
+    ))
+}
+
+pub fn too_many_rows(limit: usize) -> Message {
+    Message::new(
+        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        format!("approx.filter cannot consider more than {limit} rows"),
+        "Narrow the query with cheap conditions, or have a superuser raise approx.max_rows.",
+    )
+}
+
+pub fn near_floor(calls: u64, rows: u64) -> Message {
+    Message::new(
+        ERRCODE_SUCCESSFUL_COMPLETION,
+        format!("approx.filter evaluated {calls} of {rows} rows to prove recall"),
+        FLOOR_HINT,
+    )
+}

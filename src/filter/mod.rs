@@ -1,0 +1,50 @@
+//! `approx.filter`: from a call in a WHERE clause to a plan node that selects rows.
+//! `docs/architecture.md` follows one query through these modules.
+
+mod call;
+mod explain;
+mod expression;
+mod hoist;
+mod hooks;
+mod inputs;
+mod messages;
+mod node;
+mod path;
+mod record;
+mod rows;
+mod scan;
+mod statement;
+
+use pgrx::IntoDatum;
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+
+use crate::pg::{self, sql_function};
+
+pub fn install() {
+    hooks::install();
+    node::register();
+}
+
+sql_function!("approx_filter", never_called);
+sql_function!("approx_filter_support", support);
+sql_function!("approx_last_run", last_run);
+
+/// The planner replaces every call that it can honour, so one that runs is misplaced.
+fn never_called(_: FunctionCallInfo) -> Datum {
+    messages::misplaced().raise()
+}
+
+fn support(call: FunctionCallInfo) -> Datum {
+    // SAFETY: a support function's one argument is a request node, and a null answer declines it.
+    unsafe {
+        let request = (*call).args.as_slice(1)[0].value.cast_mut_ptr();
+        let answer = pg::cast::<pg_sys::SupportRequestSimplify>(request)
+            .and_then(|request| hoist::simplify(request.root, request.fcall));
+        answer.map_or(Datum::null(), Datum::from)
+    }
+}
+
+fn last_run(_: FunctionCallInfo) -> Datum {
+    let json = serde_json::Value::from(statement::last_run()).to_string();
+    json.into_datum().expect("a string is not NULL")
+}

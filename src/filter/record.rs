@@ -1,0 +1,128 @@
+//! What one filter was asked and what it did. EXPLAIN and `approx.last_run` both print this.
+
+use approx_select::{Report, Request, Selection, Shortfall};
+use serde_json::{Value, json};
+
+use super::messages;
+
+/// Names and values in print order. A null value does not apply or is not known.
+pub type Fields = Vec<(&'static str, Value)>;
+
+#[derive(Clone)]
+pub struct Record {
+    pub number: u32,
+    /// None until options that depend on another node have been computed.
+    pub request: Option<Request>,
+    /// A filter in a correlated subquery runs once per outer row. The counts are totals.
+    pub runs: u64,
+    pub rows_considered: u64,
+    pub calls: u64,
+    status: &'static str,
+    seed: i64,
+    /// Thresholds are values of the proxy, which the caller may have no right to read.
+    hides_scores: bool,
+    has_scores: bool,
+    /// The sums and the weakest bounds of the completed runs.
+    report: Option<Report>,
+    shortfall: Option<Shortfall>,
+}
+
+impl Record {
+    pub fn new(number: u32, seed: i64, hides_scores: bool) -> Self {
+        Self {
+            number,
+            request: None,
+            runs: 0,
+            rows_considered: 0,
+            calls: 0,
+            status: "not run",
+            seed,
+            hides_scores,
+            has_scores: false,
+            report: None,
+            shortfall: None,
+        }
+    }
+
+    /// Counts a run, and gives it a seed that no other run or filter of the statement has.
+    pub fn start(&mut self) -> u64 {
+        let stream = (u64::from(self.number - 1) << 40) + self.runs;
+        self.runs += 1;
+        self.status = "incomplete";
+        (self.seed as u64).wrapping_add(stream.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+    }
+
+    pub fn finish(&mut self, outcome: &Result<Selection, Shortfall>, has_scores: bool) {
+        self.has_scores = has_scores;
+        match outcome {
+            Ok(Selection { report, .. }) => {
+                self.status = "complete";
+                self.report = Some(
+                    self.report
+                        .as_ref()
+                        .map_or_else(|| report.clone(), |earlier| earlier.merge(report)),
+                );
+            }
+            Err(shortfall) => {
+                (self.status, self.shortfall) = ("budget too small", Some(*shortfall))
+            }
+        }
+    }
+
+    pub fn asked(&self) -> Fields {
+        let request = self.request.as_ref();
+        vec![
+            ("method", json!(request.map(|request| request.method))),
+            ("guarantee", json!(request.map(Request::guarantee))),
+            ("assumption", json!(request.and_then(|request| request.guarantee().assumption()))),
+            ("min_precision", json!(request.and_then(|request| request.goal.precision()))),
+            ("min_recall", json!(request.and_then(|request| request.goal.recall()))),
+            ("confidence", json!(request.map(|request| request.confidence))),
+            ("budget", json!(request.and_then(|request| request.budget))),
+        ]
+    }
+
+    pub fn done(&self) -> Fields {
+        let report = self.report.as_ref().filter(|_| self.status == "complete");
+        let proven = report.map(|report| (report.proven_precision, report.proven_recall));
+        let proven = proven.or(self
+            .shortfall
+            .map(|shortfall| (shortfall.proven_precision, shortfall.proven_recall)));
+        let threshold = |pick: fn(&Report) -> Option<f64>| match report
+            .filter(|_| !self.hides_scores)
+            .and_then(pick)
+        {
+            // JSON has no infinity.
+            Some(score) if score.is_infinite() => json!(messages::number(score)),
+            score => json!(score),
+        };
+        vec![
+            ("rows_considered", json!(self.rows_considered)),
+            (
+                "rows_unscored",
+                json!(report.filter(|_| self.has_scores).map(|report| report.rows_unscored)),
+            ),
+            ("calls", json!(self.calls)),
+            ("calls_saved", json!(report.map(|_| self.rows_considered - self.calls))),
+            ("rows_returned", json!(report.map(|report| report.rows_returned))),
+            ("rows_confirmed", json!(report.map(|report| report.rows_confirmed))),
+            ("proven_precision", json!(proven.map(|proven| proven.0))),
+            ("proven_recall", json!(proven.map(|proven| proven.1))),
+            ("accept_threshold", threshold(|report| report.accept_threshold)),
+            ("reject_threshold", threshold(|report| report.reject_threshold)),
+            ("runs", json!(self.runs)),
+            ("seed", json!(self.seed)),
+            (
+                "hint",
+                json!(
+                    report.filter(|report| report.near_recall_floor).map(|_| messages::FLOOR_HINT)
+                ),
+            ),
+        ]
+    }
+
+    pub fn row(&self) -> Value {
+        let heading = [("filter_number", json!(self.number)), ("status", json!(self.status))];
+        heading.into_iter().chain(self.asked()).chain(self.done()).collect()
+    }
+}

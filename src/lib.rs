@@ -1,0 +1,18 @@
+//! pg_approx: all that touches PostgreSQL. The mathematics is under `crates/`.
+
+#![allow(unsafe_code, reason = "this crate is the bridge to PostgreSQL's C interface")]
+
+mod error;
+mod filter;
+mod pg;
+mod settings;
+
+pgrx::pg_module_magic!();
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    error::boundary(|| {
+        settings::define();
+        filter::install();
+    });
+}

@@ -1,0 +1,70 @@
+//! The `approx.*` settings.
+
+use std::ffi::{CStr, CString, c_char, c_void};
+
+use pgrx::pg_sys;
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+/// Text, because an integer setting has only 32 bits and no way to be unset.
+static SEED: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
+static MAX_ROWS: GucSetting<i32> = GucSetting::<i32>::new(50_000_000);
+
+pub fn define() {
+    GucRegistry::define_int_guc(
+        c"approx.max_rows",
+        c"The most rows that one approx.filter may consider.",
+        c"Each row takes backend memory beyond work_mem.",
+        &MAX_ROWS,
+        0,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    // SAFETY: the hook cannot panic, and the prefix is a C string.
+    unsafe {
+        GucRegistry::define_string_guc_with_hooks(
+            c"approx.seed",
+            c"Makes approx.filter repeatable.",
+            c"An integer. When it is empty, each execution draws a new seed.",
+            &SEED,
+            GucContext::Userset,
+            GucFlags::default(),
+            Some(check_seed),
+            None,
+            None,
+        );
+        pg_sys::MarkGUCPrefixReserved(c"approx".as_ptr());
+    }
+}
+
+unsafe extern "C-unwind" fn check_seed(
+    value: *mut *mut c_char,
+    _: *mut *mut c_void,
+    _: pg_sys::GucSource::Type,
+) -> bool {
+    // SAFETY: PostgreSQL passes a C string or null, and only reads the hint.
+    unsafe {
+        let is_valid =
+            (*value).is_null() || **value == 0 || parse_seed(CStr::from_ptr(*value)).is_some();
+        if !is_valid {
+            pg_sys::GUC_check_errhint_string =
+                c"Give a 64-bit integer, or '' for a new seed each time.".as_ptr().cast_mut();
+        }
+        is_valid
+    }
+}
+
+fn parse_seed(text: &CStr) -> Option<i64> {
+    text.to_str().ok()?.trim().parse().ok()
+}
+
+/// The seed that is set, or a new one.
+pub fn seed() -> i64 {
+    // 53 bits survive every JSON parser.
+    let drawn = || (u64::from_ne_bytes(crate::pg::random_bytes()) >> 11) as i64;
+    SEED.get().and_then(|text| parse_seed(&text)).unwrap_or_else(drawn)
+}
+
+pub fn max_rows() -> usize {
+    MAX_ROWS.get() as usize
+}
