@@ -1,0 +1,39 @@
+#!/usr/bin/env bash
+# Usage: weaken.sh WORK_DIRECTORY
+# Shows that the simulations guard the guarantee: it weakens a copy of the certifier in one way at a
+# time, and requires the named simulation to fail by missing too often.
+set -euo pipefail
+
+repository=$(cd "$(dirname "$0")/.." && pwd)
+mkdir -p "$1"
+cd "$1"
+export CARGO_TARGET_DIR=$PWD/target
+
+weaken() {
+    local fault=$1 file=crates/select/src/certify/$2 from=$3 to=$4 simulation=$5 source
+    rm -rf source
+    mkdir source
+    cp -R "$repository"/{Cargo.toml,Cargo.lock,bench,crates,pgrx-tests,src} source
+    source=$(<"source/$file")
+    [[ $source == *"$from"* ]] || { echo "$file no longer holds: $from" && exit 1; }
+    printf '%s\n' "${source/"$from"/"$to"}" >"source/$file"
+    cargo test --release --locked --manifest-path source/Cargo.toml --package approx-select --test simulation \
+        -- --exact "guarantee::$simulation" >log 2>&1 || true
+    if ! grep --only-matching --max-count=1 '[0-9]* misses in [0-9]* runs; at most [0-9]* are allowed' log >caught; then
+        cat log
+        echo "NOT caught: $fault"
+        exit 1
+    fi
+    echo "caught: $fault: $(<caught)"
+}
+
+weaken "a claim is one error too tight" mod.rs \
+    'rung.bound.saturating_sub(mended)' 'rung.bound.saturating_sub(mended + 1)' a_few_hidden_matches
+weaken "a ladder's risk is halved" ladder.rs \
+    'broken += missing;' 'broken += missing / 2.0;' impostors_on_top
+weaken "both sweeps get the whole risk" mod.rs \
+    'self.risk_left -= risk;' '' both_at_once_share_the_risk
+weaken "a sweep forgives every other catch" mod.rs \
+    'sweep.caught += 1;' 'sweep.caught += row % 2;' precision_under_a_budget
+weaken "a count takes its estimate for a bound" count.rs \
+    '< risk' '< risk.max(0.5)' recall_under_a_budget_with_an_uncertain_count
