@@ -5,8 +5,9 @@ CREATE EXTENSION pg_approx;
 
 -- A fifth of the mail is spam. The score is a cheap guess that is often right.
 SELECT setseed(0.5);
+SET approx.seed = 1;
 CREATE TABLE mail AS
-SELECT id, is_spam, 1 / (1 + exp(2 - 4 * is_spam::int - 2.6 * (random() + random() + random() - 1.5))) AS spam_score
+SELECT id, is_spam, 1 / (1 + exp(2 - 4 * is_spam::int - 3.4 * (random() + random() + random() - 1.5))) AS spam_score
 FROM (SELECT id, random() < 0.2 AS is_spam FROM generate_series(1, 10000) id) truth;
 ALTER TABLE mail ADD PRIMARY KEY (id);
 ANALYZE mail;

@@ -27,13 +27,13 @@ weaken() {
     echo "caught: $fault: $(<caught)"
 }
 
-weaken "a claim is one error too tight" mod.rs \
-    'rung.bound.saturating_sub(mended)' 'rung.bound.saturating_sub(mended + 1)' a_few_hidden_matches
+weaken "a claim is one error too tight" ladder.rs \
+    'rung.bound as usize + 1' 'rung.bound as usize + 2' a_few_hidden_matches
 weaken "a ladder's risk is halved" ladder.rs \
     'broken += missing;' 'broken += missing / 2.0;' impostors_on_top
-weaken "both sweeps get the whole risk" mod.rs \
-    'self.risk_left -= risk;' '' both_at_once_share_the_risk
+weaken "audits are a fifth rarer than claimed" mod.rs \
+    'random_bool(rung.rate)' 'random_bool(rung.rate * 0.8)' many_hidden_matches
 weaken "a sweep forgives every other catch" mod.rs \
     'sweep.caught += 1;' 'sweep.caught += row % 2;' precision_under_a_budget
-weaken "a count takes its estimate for a bound" count.rs \
-    '< risk' '< risk.max(0.5)' recall_under_a_budget_with_an_uncertain_count
+weaken "a count takes its upper bound for its lower" count.rs \
+    '< risk' '< 1.0 - risk' recall_under_a_budget_with_an_uncertain_count

@@ -202,9 +202,7 @@ pub unsafe fn borrows_rights(estate: *mut pg_sys::EState) -> bool {
 pub fn random_bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     // SAFETY: the buffer holds N bytes.
-    assert!(
-        unsafe { pg_sys::pg_strong_random(bytes.as_mut_ptr().cast(), N) },
-        "no source of randomness"
-    );
+    let is_filled = unsafe { pg_sys::pg_strong_random(bytes.as_mut_ptr().cast(), N) };
+    assert!(is_filled, "no source of randomness");
     bytes
 }

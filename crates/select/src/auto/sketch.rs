@@ -194,11 +194,14 @@ impl Sketch {
             steps.iter().map(rung).collect()
         };
         // At a high enough scale every row is audited and the risk is nil, so this ends.
-        let (mut low, mut high) = (self.scale * 0.8, self.scale * 1.25);
+        let (mut low, mut high) = (self.scale, self.scale);
         while risk(&at_scale(high)) > self.risk {
-            (low, high) = (high, high * 1.5);
+            (low, high) = (high, high * 1.25);
         }
-        for _ in 0..9 {
+        while low > self.scale / 8.0 && risk(&at_scale(low)) <= self.risk {
+            (low, high) = (low / 1.25, low);
+        }
+        for _ in 0..8 {
             let middle = (low + high) / 2.0;
             if risk(&at_scale(middle)) > self.risk {
                 low = middle;
