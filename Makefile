@@ -31,7 +31,7 @@ demo: all
 test: test-unit test-sql test-server test-weakened
 
 test-unit: all
-	$(CARGO) test $(FLAGS) --package approx-select
+	$(CARGO) test $(FLAGS) --package approx-select --package approx-learn --package approx-groups
 
 test-sql: all
 	$(CLUSTER) scripts/regress.sh $(TARGET)/regress
@@ -50,7 +50,7 @@ lint:
 
 bench: all
 	@test -f '$(DATA)/peers.csv' || { echo 'Set DATA to the folder that holds peers.csv and the data sets.' >&2; exit 1; }
-	$(CLUSTER) cargo run $(FLAGS) --package approx-bench -- '$(DATA)' $(RUNS)
+	$(CLUSTER) cargo run $(FLAGS) --package approx-bench -- '$(DATA)' $(RUNS) $(PART)
 
 clean:
 	rm -rf $(TARGET)

@@ -54,7 +54,48 @@ SELECT * FROM pg_catalog.json_to_recordset(approx._last_run()) AS run (
     reject_threshold float8,
     runs             bigint,
     seed             bigint,
-    hint             text
+    hint             text,
+    features         text[],
+    model            text,
+    groups           jsonb
 );
 GRANT SELECT ON approx.last_run TO PUBLIC;
 COMMENT ON VIEW approx.last_run IS 'a row per approx.filter of the last statement that had one';
+
+CREATE FUNCTION approx._plan_groups(text, float8, float8, float8, bigint, text, float8, float8) RETURNS json
+    LANGUAGE c STABLE CALLED ON NULL INPUT PARALLEL SAFE
+    AS 'MODULE_PATHNAME', 'approx_plan_groups';
+COMMENT ON FUNCTION approx._plan_groups IS 'internal: the rows of approx.plan_groups';
+
+CREATE FUNCTION approx.plan_groups(
+    groups        jsonb,
+    min_precision float8 DEFAULT NULL,
+    min_recall    float8 DEFAULT NULL,
+    confidence    float8 DEFAULT 0.95,
+    budget        bigint DEFAULT NULL,
+    planner       text   DEFAULT 'auto',
+    retrieve_cost float8 DEFAULT 1,
+    evaluate_cost float8 DEFAULT 3
+) RETURNS TABLE (
+    name            text,
+    size            float8,
+    selectivity     float8,
+    decision        text,
+    retrieve        float8,
+    evaluate        float8,
+    expected_calls  float8,
+    expected_cost   float8,
+    predicate_order integer[],
+    planned_by      text
+)
+    LANGUAGE sql STABLE PARALLEL SAFE
+BEGIN ATOMIC
+    SELECT * FROM pg_catalog.json_to_recordset(approx._plan_groups(
+        groups::text, min_precision, min_recall, confidence, budget, planner, retrieve_cost, evaluate_cost
+    )) AS plan (
+        name text, size float8, selectivity float8, decision text, retrieve float8, evaluate float8,
+        expected_calls float8, expected_cost float8, predicate_order integer[], planned_by text
+    );
+END;
+COMMENT ON FUNCTION approx.plan_groups IS
+    'the cheapest shares of each group to retrieve and to evaluate, from statistics that are already known';

@@ -8,16 +8,16 @@
 use std::ffi::{c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use pgrx::pg_sys::{self, AsPgCStr, ErrorData};
+use pgrx::pg_sys::{self, ErrorData};
 use pgrx::{PgLogLevel, PgSqlErrorCode};
 
-use crate::pg::raw;
+use crate::pg::{encode, raw};
 
 /// An error or a notice: a lower-case fact, then a detail and a hint in full sentences.
 #[must_use]
 pub struct Message {
     code: PgSqlErrorCode,
-    fact: Vec<u8>,
+    fact: String,
     detail: Option<String>,
     hint: String,
 }
@@ -29,8 +29,7 @@ struct InFlight(*mut ErrorData);
 unsafe impl Send for InFlight {}
 
 impl Message {
-    /// `fact` is in the server's encoding; the rest is ASCII.
-    pub fn new(code: PgSqlErrorCode, fact: impl Into<Vec<u8>>, hint: impl Into<String>) -> Self {
+    pub fn new(code: PgSqlErrorCode, fact: impl Into<String>, hint: impl Into<String>) -> Self {
         Self { code, fact: fact.into(), detail: None, hint: hint.into() }
     }
 
@@ -44,14 +43,12 @@ impl Message {
     }
 
     pub fn emit(self, level: PgLogLevel) {
-        // SAFETY: `fact` is valid for its length, and the copy ends in a NUL.
-        let message = unsafe { pg_sys::pnstrdup(self.fact.as_ptr().cast(), self.fact.len()) };
         let mut data = ErrorData {
             elevel: level as c_int,
             sqlerrcode: self.code as c_int,
-            message,
-            detail: self.detail.as_pg_cstr(),
-            hint: self.hint.as_pg_cstr(),
+            message: encode(&self.fact),
+            detail: self.detail.as_deref().map_or(std::ptr::null_mut(), encode),
+            hint: encode(&self.hint),
             filename: c"pg_approx".as_ptr().cast::<c_char>(),
             ..ErrorData::default()
         };

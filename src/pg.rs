@@ -2,7 +2,8 @@
 //!
 //! Every unsafe function here needs valid nodes, or null where a tree or list may be empty.
 
-use std::ffi::c_void;
+use std::borrow::Cow;
+use std::ffi::{CStr, c_char, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, NodeTag};
@@ -65,9 +66,10 @@ macro_rules! tagged {
     };
 }
 tagged!(
-    Alias T_Alias, BoolExpr T_BoolExpr, Const T_Const, CustomPath T_CustomPath, CustomScan T_CustomScan,
+    BoolExpr T_BoolExpr, Const T_Const, CustomPath T_CustomPath, CustomScan T_CustomScan,
     FromExpr T_FromExpr, FuncExpr T_FuncExpr, JoinExpr T_JoinExpr, Param T_Param,
     RangeTblEntry T_RangeTblEntry, RangeTblRef T_RangeTblRef, RelOptInfo T_RelOptInfo,
+    FieldSelect T_FieldSelect, RowExpr T_RowExpr, Var T_Var,
     SubPlan T_SubPlan, SupportRequestSimplify T_SupportRequestSimplify,
 );
 
@@ -190,12 +192,72 @@ pub unsafe fn is_column(node: *mut Node) -> bool {
 /// Whether the statement reads a relation with the rights of a role that the caller is not.
 pub unsafe fn borrows_rights(estate: *mut pg_sys::EState) -> bool {
     // SAFETY: an executor's range table is a list of range table entries.
+    unsafe { items((*estate).es_range_table).into_iter().any(|entry| is_borrowed(reader(entry))) }
+}
+
+/// The role whose rights a relation is read with, if a view or a rule names one.
+pub unsafe fn reader(entry: *mut pg_sys::RangeTblEntry) -> pg_sys::Oid {
+    // SAFETY: the entry is valid.
+    unsafe { (*entry).checkAsUser }
+}
+
+/// Whether a [`reader`] has rights that the caller lacks.
+pub fn is_borrowed(reader: pg_sys::Oid) -> bool {
+    // SAFETY: both only read the catalogs, and an unknown role has no members.
+    reader != pg_sys::InvalidOid
+        && unsafe { !pg_sys::has_privs_of_role(pg_sys::GetUserId(), reader) }
+}
+
+/// A row type's live columns, by number.
+pub unsafe fn columns<'a>(row_type: pg_sys::TupleDesc) -> Vec<&'a pg_sys::FormData_pg_attribute> {
+    // SAFETY: a descriptor has `natts` attributes.
     unsafe {
-        items::<pg_sys::RangeTblEntry>((*estate).es_range_table).iter().any(|&entry| {
-            let role = (*entry).checkAsUser;
-            role != pg_sys::InvalidOid && !pg_sys::has_privs_of_role(pg_sys::GetUserId(), role)
-        })
+        (*row_type)
+            .attrs
+            .as_slice((*row_type).natts as usize)
+            .iter()
+            .filter(|column| !column.attisdropped)
+            .collect()
     }
+}
+
+fn is_utf8() -> bool {
+    // SAFETY: it only reads a global.
+    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
+}
+
+/// Server text as a Rust string. In any encoding but UTF-8 each byte becomes one character, which
+/// cannot fail, and which [`encode`] undoes.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    if is_utf8() {
+        String::from_utf8_lossy(bytes)
+    } else {
+        bytes.iter().copied().map(char::from).collect()
+    }
+}
+
+/// The same for a C string.
+pub unsafe fn decode_c(text: *const c_char) -> String {
+    // SAFETY: the caller gives a string that ends in a NUL.
+    decode(unsafe { CStr::from_ptr(text) }.to_bytes()).into_owned()
+}
+
+/// A string as server text in the current memory context. Any part of it that is not ASCII came
+/// from [`decode`].
+pub fn encode(text: &str) -> *mut c_char {
+    let bytes: Cow<[u8]> = if is_utf8() {
+        text.as_bytes().into()
+    } else {
+        text.chars().map(|character| character as u8).collect()
+    };
+    // SAFETY: the bytes are valid for their length.
+    unsafe { pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len()) }
+}
+
+/// A value of type `json`.
+pub fn json(value: &serde_json::Value) -> pg_sys::Datum {
+    // SAFETY: `encode` gives a C string, and `json` is stored as text is.
+    unsafe { pg_sys::cstring_to_text(encode(&value.to_string())).into() }
 }
 
 /// Bytes that nobody can predict.

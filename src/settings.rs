@@ -8,8 +8,19 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 /// Text, because an integer setting has only 32 bits and no way to be unset.
 static SEED: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static MAX_ROWS: GucSetting<i32> = GucSetting::<i32>::new(50_000_000);
+static MAX_FEATURE_KB: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
 
 pub fn define() {
+    GucRegistry::define_int_guc(
+        c"approx.max_feature_memory",
+        c"The most memory that one approx.filter may keep its features in.",
+        c"",
+        &MAX_FEATURE_KB,
+        0,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::UNIT_KB,
+    );
     GucRegistry::define_int_guc(
         c"approx.max_rows",
         c"The most rows that one approx.filter may consider.",
@@ -67,4 +78,8 @@ pub fn seed() -> i64 {
 
 pub fn max_rows() -> usize {
     MAX_ROWS.get() as usize
+}
+
+pub fn max_feature_bytes() -> usize {
+    MAX_FEATURE_KB.get() as usize * 1024
 }

@@ -3,8 +3,8 @@
 use std::cell::Cell;
 
 use approx_select::{Arguments, Request};
-use pgrx::pg_sys::{self, Datum, Node, Oid};
-use pgrx::{FromDatum, pg_sys::FuncExpr};
+use pgrx::pg_sys::{self, Datum, FuncExpr, Node, Oid};
+use pgrx::{FromDatum, IntoDatum};
 
 use super::messages;
 use crate::pg;
@@ -50,19 +50,50 @@ impl Call {
         }
     }
 
-    /// The relations of the call's query level, which travel as a last, extra argument.
+    /// Adds what `hoist` found as extra arguments: the relations of the call's query level, and
+    /// the columns to learn from by default.
+    pub fn extend(&self, level: pg_sys::Relids, columns: Vec<*mut Node>) {
+        let extras = pg::list([internal(level.into())].into_iter().chain(columns));
+        // SAFETY: the node is valid, and `internal` is passed by value, so copies keep the pointer.
+        unsafe { (*self.node).args = pg_sys::list_concat((*self.node).args, extras) }
+    }
+
     pub fn level(&self) -> pg_sys::Relids {
-        // SAFETY: `set_level` put a constant there that points to a set in the planner's memory.
+        // SAFETY: `extend` put a constant there that points to a set in the planner's memory.
         unsafe {
-            let extra = pg::items::<pg_sys::Const>((*self.node).args)[ARGUMENTS];
-            (*extra).constvalue.cast_mut_ptr()
+            (*pg::items::<pg_sys::Const>((*self.node).args)[ARGUMENTS]).constvalue.cast_mut_ptr()
         }
     }
 
-    pub fn set_level(&self, level: pg_sys::Relids) {
-        // SAFETY: the node is valid, and `internal` is passed by value, so copies keep the pointer.
+    pub fn default_features(&self) -> Vec<*mut pg_sys::Var> {
+        // SAFETY: the node is valid.
+        unsafe { pg::items((*self.node).args) }.split_off(ARGUMENTS + 1)
+    }
+
+    /// Validates the options that are known now. Typical values stand in for the rest.
+    ///
+    /// # Safety
+    ///
+    /// `root` is planning the call.
+    pub unsafe fn likely_request(&self, root: *mut pg_sys::PlannerInfo) -> Request {
+        let typical = [
+            0.9_f64.into_datum(),
+            0.9_f64.into_datum(),
+            0.95_f64.into_datum(),
+            None,
+            "auto".into_datum(),
+        ];
+        // SAFETY: an estimate has its argument's type, and so has each typical value.
         unsafe {
-            (*self.node).args = pg_sys::lappend((*self.node).args, internal(level.into()).cast())
+            request(std::array::from_fn(|i| {
+                let estimate = pg::cast::<pg_sys::Const>(pg_sys::estimate_expression_value(
+                    root,
+                    self.options[i],
+                ));
+                estimate.map_or(typical[i], |constant| {
+                    (!constant.constisnull).then_some(constant.constvalue)
+                })
+            }))
         }
     }
 
@@ -112,19 +143,18 @@ pub unsafe fn is_omitted(argument: *mut Node) -> bool {
 pub unsafe fn request(
     [precision, recall, confidence, budget, method]: [Option<Datum>; 5],
 ) -> Request {
-    // SAFETY: the types are those of the SQL declaration, and text is read as bytes, like bytea.
-    let (arguments, method) = unsafe {
+    // SAFETY: the types are those of the SQL declaration.
+    let arguments = unsafe {
         let float = |value: Option<Datum>| f64::from_datum(value?, false);
-        let method = method.and_then(|text| Vec::<u8>::from_datum(text, false));
-        let arguments = Arguments {
+        Arguments {
             min_precision: float(precision),
             min_recall: float(recall),
             confidence: float(confidence),
             budget: budget.and_then(|calls| i64::from_datum(calls, false)),
-            method: method.as_ref().map(|name| String::from_utf8_lossy(name).into_owned()),
-        };
-        (arguments, method)
+            method: method.map(|text| pg::decode_c(pg_sys::text_to_cstring(text.cast_mut_ptr()))),
+        }
     };
-    Request::new(&arguments)
-        .unwrap_or_else(|problem| messages::invalid(&problem, &method.unwrap_or_default()).raise())
+    Request::new(&arguments).unwrap_or_else(|problem| {
+        messages::invalid(&problem, &arguments.method.unwrap_or_default()).raise()
+    })
 }

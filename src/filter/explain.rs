@@ -1,6 +1,5 @@
 //! Prints a filter in EXPLAIN.
 
-use std::ffi::CString;
 use std::ptr::null;
 
 use approx_select::forecast;
@@ -10,6 +9,10 @@ use serde_json::{Value, json};
 use super::call;
 use super::path::Expressions;
 use super::record::Record;
+use crate::pg;
+
+const GROUP_FIELDS: [&str; 6] =
+    ["size", "sampled", "selectivity", "decision", "retrieve", "evaluate"];
 
 /// # Safety
 ///
@@ -59,25 +62,57 @@ pub unsafe fn print(
 unsafe fn property(name: &str, value: &Value, output: *mut ExplainState) {
     let words: Vec<String> =
         name.split('_').map(|word| word[..1].to_uppercase() + &word[1..]).collect();
-    let c_string = |text: &str| CString::new(text).expect("the report has no NUL");
-    let label = c_string(&words.join(" "));
+    let label = pg::encode(&words.join(" "));
     // SAFETY: the strings end in a NUL, and are copied.
     unsafe {
         match value {
-            Value::String(text) => {
-                pg_sys::ExplainPropertyText(label.as_ptr(), c_string(text).as_ptr(), output)
-            }
+            Value::String(text) => pg_sys::ExplainPropertyText(label, pg::encode(text), output),
             Value::Number(number) => match number.as_i64() {
-                Some(count) => {
-                    pg_sys::ExplainPropertyInteger(label.as_ptr(), null(), count, output)
-                }
+                Some(count) => pg_sys::ExplainPropertyInteger(label, null(), count, output),
                 None => {
                     let (value, decimals) = rounded(name, number.as_f64().unwrap_or_default());
-                    pg_sys::ExplainPropertyFloat(label.as_ptr(), null(), value, decimals, output);
+                    pg_sys::ExplainPropertyFloat(label, null(), value, decimals, output);
                 }
             },
+            Value::Array(groups) if name == "groups" => {
+                pg_sys::ExplainOpenGroup(label, label, false, output);
+                groups.iter().for_each(|each| group(each, output));
+                pg_sys::ExplainCloseGroup(label, label, false, output);
+            }
+            Value::Array(names) => {
+                let names = pg::list(names.iter().filter_map(Value::as_str).map(pg::encode));
+                pg_sys::ExplainPropertyList(label, names, output);
+            }
             _ => (),
         }
+    }
+}
+
+/// Prints one group of method `groups`: as one line of text, or as an object.
+unsafe fn group(group: &Value, output: *mut ExplainState) {
+    let label = c"Group".as_ptr();
+    // SAFETY: the strings end in a NUL, and each group that is opened is closed.
+    unsafe {
+        if (*output).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
+            let fields = GROUP_FIELDS.map(|name| match &group[name] {
+                Value::Number(number) if number.is_f64() => {
+                    format!("{name}={:.3}", number.as_f64().unwrap_or_default())
+                }
+                Value::String(word) => format!("{name}={word}"),
+                count => format!("{name}={count}"),
+            });
+            return pg_sys::ExplainPropertyText(
+                label,
+                pg::encode(&format!("{} {}", group["value"], fields.join(" "))),
+                output,
+            );
+        }
+        pg_sys::ExplainOpenGroup(label, null(), true, output);
+        ["value"]
+            .into_iter()
+            .chain(GROUP_FIELDS)
+            .for_each(|name| property(name, &group[name], output));
+        pg_sys::ExplainCloseGroup(label, null(), true, output);
     }
 }
 

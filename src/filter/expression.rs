@@ -53,6 +53,17 @@ impl Expression {
         }
     }
 
+    /// Runs `work` in the memory that lasts for one row.
+    pub fn in_row_memory<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the context lives as long as the node. After an error, its handler sets another.
+        unsafe {
+            let outer = pg_sys::MemoryContextSwitchTo((*self.context).ecxt_per_tuple_memory);
+            let result = work();
+            pg_sys::MemoryContextSwitchTo(outer);
+            result
+        }
+    }
+
     /// Feeds the value's bytes to a hasher. Values that merely compare equal, such as 1.0 and 1.00,
     /// differ here, because a function can tell them apart.
     ///
@@ -66,13 +77,9 @@ impl Expression {
             hasher.write_u8(1);
             let bytes = match self.length {
                 _ if self.by_value => return hasher.write_usize(value.value()),
-                -1 => {
-                    let outer =
-                        pg_sys::MemoryContextSwitchTo((*self.context).ecxt_per_tuple_memory);
-                    let plain = pg_sys::pg_detoast_datum_packed(value.cast_mut_ptr());
-                    pg_sys::MemoryContextSwitchTo(outer);
-                    pgrx::varlena_to_byte_slice(plain)
-                }
+                -1 => pgrx::varlena_to_byte_slice(
+                    self.in_row_memory(|| pg_sys::pg_detoast_datum_packed(value.cast_mut_ptr())),
+                ),
                 -2 => std::ffi::CStr::from_ptr(value.cast_mut_ptr()).to_bytes(),
                 length => std::slice::from_raw_parts(value.cast_mut_ptr(), length as usize),
             };

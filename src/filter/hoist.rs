@@ -14,7 +14,7 @@ use pgrx::pg_sys::{
 };
 
 use super::call::{self, Call, FUNCTION};
-use super::messages;
+use super::{features, messages};
 use crate::pg::{self, raw};
 
 /// Answers a request to simplify a call. Only the trigger gets a replacement.
@@ -108,8 +108,10 @@ unsafe fn hoist(root: *mut PlannerInfo) {
             }
             call.check_options();
             check_read_only(query, raw::get_relids_in_jointree(level.top, false));
+            let columns =
+                features::by_default(root, &call, raw::get_relids_in_jointree(level.top, false));
             anchor(root, level, call);
-            call.set_level(raw::get_relids_in_jointree(level.top, false));
+            call.extend(raw::get_relids_in_jointree(level.top, false), columns);
             (*query).havingQual =
                 pg_sys::lappend((*query).havingQual.cast(), call.node.cast()).cast();
         }

@@ -92,21 +92,45 @@ fn is_volatile(function: Oid) -> bool {
     unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE }
 }
 
+fn is_defined_by_user(function: Oid) -> bool {
+    function.to_u32() >= pg_sys::FirstNormalObjectId
+}
+
 fn is_paid(function: Oid) -> bool {
-    function.to_u32() >= pg_sys::FirstNormalObjectId || is_volatile(function)
+    is_defined_by_user(function) || is_volatile(function)
+}
+
+/// # Safety
+///
+/// `expression` is preprocessed.
+pub unsafe fn cost(expression: *mut Node) -> pg_sys::QualCost {
+    let mut cost = pg_sys::QualCost::default();
+    // SAFETY: costing needs no planner.
+    unsafe { pg_sys::cost_qual_eval_node(&mut cost, expression, std::ptr::null_mut()) };
+    cost
+}
+
+/// Whether a function that is not built in, or a subquery, appears.
+///
+/// # Safety
+///
+/// `expression` is valid.
+pub unsafe fn calls_out(expression: *mut Node) -> bool {
+    // SAFETY: the children of a valid expression are valid.
+    unsafe {
+        pg_sys::contain_subplans(expression)
+            || pg::contains(expression, |node| {
+                pg::functions(node).into_iter().any(is_defined_by_user)
+            })
+    }
 }
 
 unsafe fn is_cheap(node: *mut Node) -> bool {
-    let mut cost = pg_sys::QualCost::default();
-    // SAFETY: the node is valid, and costing needs no planner.
+    // SAFETY: the node is valid. A list has no value by itself.
     unsafe {
-        // These have no value by themselves, or none that is stored as a datum.
-        if matches!((*node).type_, NodeTag::T_List | NodeTag::T_NamedArgExpr) || !is_built_in(node)
-        {
-            return false;
-        }
-        pg_sys::cost_qual_eval_node(&mut cost, node, std::ptr::null_mut());
-        cost.per_tuple <= CHEAP_OPERATORS * pg_sys::cpu_operator_cost
+        (*node).type_ != NodeTag::T_List
+            && is_built_in(node)
+            && cost(node).per_tuple <= CHEAP_OPERATORS * pg_sys::cpu_operator_cost
     }
 }
 
@@ -116,8 +140,7 @@ unsafe fn draws_a_value(node: *mut Node, place: Place) -> bool {
     // SAFETY: the node is valid.
     unsafe {
         pg::cast::<pg_sys::FuncExpr>(node).is_some_and(|call| {
-            let is_source =
-                call.funcid.to_u32() < pg_sys::FirstNormalObjectId && call.args.is_null();
+            let is_source = !is_defined_by_user(call.funcid) && call.args.is_null();
             is_volatile(call.funcid)
                 && (is_source || place.in_paid_call && !pg::contains(node, |node| is_input(node)))
         })

@@ -1,5 +1,6 @@
 //! Everything that `approx.filter` says to a user.
 
+use approx_groups::MAX_GROUPS;
 use approx_select::{InvalidArgument, Shortfall};
 use pgrx::PgSqlErrorCode::{self, *};
 
@@ -7,10 +8,10 @@ use crate::error::Message;
 
 const INVALID: PgSqlErrorCode = ERRCODE_INVALID_PARAMETER_VALUE;
 const UNSUPPORTED: PgSqlErrorCode = ERRCODE_FEATURE_NOT_SUPPORTED;
-const METHODS: &str = "The methods are 'auto', 'supg' and 'exact'.";
+const METHODS: &str = "The methods are 'auto', 'supg', 'groups' and 'exact'.";
 
 pub const FLOOR_HINT: &str = "Matches are rare, so most calls went to showing that no more are hidden. \
-    No proxy can lower that cost. A lower min_recall or confidence can, and so can method => 'supg', which trusts the proxy.";
+    No score can lower that cost. A lower min_recall or confidence can, and so can method => 'supg', which trusts a proxy.";
 
 pub fn misplaced() -> Message {
     Message::new(
@@ -66,16 +67,92 @@ pub fn varies_by_row(name: &str) -> Message {
 pub fn unused_features() -> Message {
     Message::new(
         ERRCODE_WARNING,
-        "this release of pg_approx does not learn from features",
-        "The guarantee still holds. To save calls, give a score: proxy => score.",
+        "method \"supg\" does not learn from features",
+        "Give it a proxy, or use method => 'auto'.",
     )
 }
 
-/// `method` is the argument as it was given, in the server's encoding.
-pub fn invalid(problem: &InvalidArgument, method: &[u8]) -> Message {
-    let quote_method = |before: &str, after: &str| {
-        [before.as_bytes(), b" \"", method, b"\"", after.as_bytes()].concat()
-    };
+pub fn unusable_feature(name: &str, kind: &str) -> Message {
+    Message::new(
+        INVALID,
+        format!("features cannot include {name}, of type {kind}"),
+        "Cast it to text, or take a number from it. Numbers, booleans, dates, times, enums, text, arrays of numbers and vectors can be used.",
+    )
+}
+
+pub fn features_too_large() -> Message {
+    Message::new(
+        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        "the features do not fit in approx.max_feature_memory",
+        "Name fewer or shorter ones, as in features => left(body, 500), narrow the query, or have a superuser raise the setting.",
+    )
+}
+
+pub fn invalid_groups(fact: String) -> Message {
+    Message::new(
+        INVALID,
+        fact,
+        r#"Give an array of objects, such as [{"name": "A", "size": 1000, "selectivity": 0.9}]."#,
+    )
+}
+
+pub fn too_many_groups(kilobytes: usize) -> Message {
+    Message::new(
+        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        format!("groups cannot have more than {MAX_GROUPS} members or {kilobytes} kB"),
+        "Merge the groups that have about the same selectivity.",
+    )
+}
+
+pub fn unknown_planner(name: &str) -> Message {
+    Message::new(
+        INVALID,
+        format!("unknown planner \"{name}\""),
+        "The planners are 'auto', 'integer', 'linear', 'bigreedy', 'independent' and 'correlated'.",
+    )
+}
+
+pub fn bigreedy_needs_both_targets() -> Message {
+    Message::new(
+        INVALID,
+        "planner \"bigreedy\" cannot spend a budget on one target",
+        "Use planner => 'linear'.",
+    )
+}
+
+pub fn invalid_cost(name: &str) -> Message {
+    Message::new(
+        INVALID,
+        format!("{name} must be from 0 to 1e15"),
+        "Only the ratio of the costs matters.",
+    )
+}
+
+pub fn no_plan(failure: approx_groups::Failure) -> Message {
+    match failure {
+        approx_groups::Failure::OverBudget => Message::new(
+            ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+            "no plan meets both targets within the budget",
+            "Leave out budget to see the calls that they need, or give one target.",
+        ),
+        approx_groups::Failure::TooHard => Message::new(
+            ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+            "the integer program was not solved within its time limit",
+            "Merge some groups, or use planner => 'linear'.",
+        ),
+    }
+}
+
+pub fn null(name: &str) -> Message {
+    Message::new(
+        ERRCODE_NULL_VALUE_NOT_ALLOWED,
+        format!("{name} cannot be NULL"),
+        "Leave it out to get the default.",
+    )
+}
+
+/// `method` is the argument as it was given.
+pub fn invalid(problem: &InvalidArgument, method: &str) -> Message {
     let as_fraction = |value: f64, otherwise: &str| match value {
         _ if value > 1.0 && value <= 100.0 => {
             format!("Give a fraction: for {value}%, write {}.", (value * 1e6).round() / 1e8)
@@ -83,11 +160,7 @@ pub fn invalid(problem: &InvalidArgument, method: &[u8]) -> Message {
         _ => otherwise.to_owned(),
     };
     match *problem {
-        InvalidArgument::Null(name) => Message::new(
-            ERRCODE_NULL_VALUE_NOT_ALLOWED,
-            format!("{name} cannot be NULL"),
-            "Leave it out to get the default.",
-        ),
+        InvalidArgument::Null(name) => null(name),
         InvalidArgument::Target { name, value } => Message::new(
             INVALID,
             format!("{name} must be between 0 and 1, not {}", number(value)),
@@ -104,11 +177,11 @@ pub fn invalid(problem: &InvalidArgument, method: &[u8]) -> Message {
             "Give the most calls to make, or leave it out for no limit.",
         ),
         InvalidArgument::UnknownMethod => {
-            Message::new(INVALID, quote_method("unknown method", ""), METHODS)
+            Message::new(INVALID, format!("unknown method \"{method}\""), METHODS)
         }
         InvalidArgument::UnavailableMethod => Message::new(
             UNSUPPORTED,
-            quote_method("method", " is not in this release of pg_approx"),
+            format!("method \"{method}\" is not in this release of pg_approx"),
             METHODS,
         ),
         InvalidArgument::CertainSupg => Message::new(

@@ -4,18 +4,20 @@
 mod call;
 mod explain;
 mod expression;
+mod features;
 mod hoist;
 mod hooks;
 mod inputs;
 mod messages;
 mod node;
 mod path;
+mod plan_groups;
+mod predicate;
 mod record;
 mod rows;
 mod scan;
 mod statement;
 
-use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 use crate::pg::{self, sql_function};
@@ -28,6 +30,7 @@ pub fn install() {
 sql_function!("approx_filter", never_called);
 sql_function!("approx_filter_support", support);
 sql_function!("approx_last_run", last_run);
+sql_function!("approx_plan_groups", plan_groups::call);
 
 /// The planner replaces every call that it can honour, so one that runs is misplaced.
 fn never_called(_: FunctionCallInfo) -> Datum {
@@ -45,6 +48,5 @@ fn support(call: FunctionCallInfo) -> Datum {
 }
 
 fn last_run(_: FunctionCallInfo) -> Datum {
-    let json = serde_json::Value::from(statement::last_run()).to_string();
-    json.into_datum().expect("a string is not NULL")
+    pg::json(&statement::last_run().into())
 }

@@ -3,27 +3,34 @@
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
 
-use approx_select::{Prospect, Request, forecast};
+use approx_select::{Prospect, forecast};
 use pgrx::pg_sys::{self, CustomPath, CustomScan, List, Node, NodeTag, PlannerInfo, RelOptInfo};
 use serde::{Deserialize, Serialize};
 
 use super::call::{self, Call};
+use super::features::{self, Feature};
 use super::{inputs, node};
 use crate::error::boundary;
 use crate::pg;
 
 /// PostgreSQL's own guess for a boolean function.
 const DEFAULT_SELECTIVITY: f64 = 1.0 / 3.0;
-/// Storing, hashing and ranking a row, in units of `cpu_tuple_cost`.
+/// A predicate that claims to be cheap is still taken to cost three retrievals.
+const MAX_RETRIEVE_COST: f64 = 1.0 / 3.0;
+/// Storing, hashing and ranking a row, or learning from one of its features, in units of
+/// `cpu_tuple_cost`.
 const ROW_OVERHEAD: f64 = 5.0;
 
 /// What the planner tells the executor, as JSON in `custom_private`.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Planned {
     pub prospect: Prospect,
     /// Rows with equal inputs may share an evaluation.
     pub shares_answers: bool,
-    pub has_features: bool,
+    /// One for each of the expressions' features.
+    pub features: Vec<Feature>,
+    /// The cost of passing a row on, where a call costs 1.
+    pub retrieve_cost: f64,
     /// A concurrent update elsewhere in the statement makes the executor recheck single rows.
     pub has_row_marks: bool,
     /// The call is part of a view, and so may read what the caller cannot.
@@ -35,12 +42,19 @@ pub struct Expressions {
     pub predicate: *mut Node,
     pub proxy: *mut Node,
     pub options: [*mut Node; 5],
+    pub features: Vec<*mut Node>,
     pub inputs: Vec<*mut Node>,
 }
 
 impl Expressions {
     fn into_list(self) -> *mut List {
-        pg::list([self.predicate, self.proxy].into_iter().chain(self.options).chain(self.inputs))
+        pg::list(
+            [self.predicate, self.proxy]
+                .into_iter()
+                .chain(self.options)
+                .chain(self.features)
+                .chain(self.inputs),
+        )
     }
 
     /// # Safety
@@ -52,13 +66,20 @@ impl Expressions {
             let json = pg::items::<pg_sys::String>(plan.custom_private)[0];
             (pg::items::<Node>(plan.custom_exprs), CStr::from_ptr((*json).sval))
         };
-        let expressions = Self {
-            predicate: all[0],
-            proxy: all[1],
-            options: std::array::from_fn(|i| all[2 + i]),
-            inputs: all[7..].to_vec(),
-        };
-        (expressions, serde_json::from_slice(json.to_bytes()).expect("the planner wrote it"))
+        let planned: Planned =
+            serde_json::from_slice(json.to_bytes()).expect("the planner wrote it");
+        let (features, inputs) = all[7..].split_at(planned.features.len());
+        let options = std::array::from_fn(|i| all[2 + i]);
+        (
+            Self {
+                predicate: all[0],
+                proxy: all[1],
+                options,
+                features: features.to_vec(),
+                inputs: inputs.to_vec(),
+            },
+            planned,
+        )
     }
 }
 
@@ -81,29 +102,38 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
         let child = (*rel).cheapest_total_path;
         let inputs = inputs::find(call.predicate);
         let marks = pg::items::<pg_sys::PlanRowMark>((*root).rowMarks);
+        let (features, feature_values) = features::of_call(root, &call);
+        let cost = |expression: *mut Node, times: f64| {
+            let cost = inputs::cost(expression);
+            cost.startup + cost.per_tuple * times
+        };
         let planned = Planned {
-            prospect: prospect(root, (*child).rows, &call, inputs.as_deref()),
+            prospect: Prospect {
+                has_proxy: !call::is_omitted(call.proxy) || !features.is_empty(),
+                ..prospect(root, (*child).rows, &call, inputs.as_deref())
+            },
             shares_answers: inputs.is_some(),
-            has_features: !call::is_omitted(call.features),
+            features,
+            retrieve_cost: (pg_sys::cpu_tuple_cost / cost(call.predicate, 1.0))
+                .min(MAX_RETRIEVE_COST),
             has_row_marks: marks
                 .iter()
                 .any(|&mark| pg_sys::bms_is_member((*mark).rti as i32, (*rel).relids)),
             is_stored: (*call.node).location < 0,
         };
-        let expected = forecast(&likely_request(root, &call), &planned.prospect);
+        let expected = forecast(&call.likely_request(root), &planned.prospect);
         let expressions = Expressions {
             predicate: call.predicate,
             proxy: call.proxy,
             options: call.options,
+            features: feature_values,
             inputs: inputs.unwrap_or_default(),
         };
-        let cost = |expression: *mut Node, times: f64| {
-            let mut cost = pg_sys::QualCost::default();
-            pg_sys::cost_qual_eval_node(&mut cost, expression, root);
-            cost.startup + cost.per_tuple * times
-        };
         let startup_cost = (*child).total_cost
-            + (*child).rows * ROW_OVERHEAD * pg_sys::cpu_tuple_cost
+            + (*child).rows
+                * ROW_OVERHEAD
+                * (1 + planned.features.len()) as f64
+                * pg_sys::cpu_tuple_cost
             + cost(call.proxy, (*child).rows)
             + cost(call.predicate, expected.calls);
         let rows = pg_sys::clamp_row_est(expected.rows_returned);
@@ -211,29 +241,7 @@ unsafe fn prospect(
                 rows
             }
         });
-        Prospect { rows, distinct, selectivity, has_proxy: !call::is_omitted(call.proxy) }
-    }
-}
-
-/// Validates the options that are known now. Typical values stand in for the rest.
-unsafe fn likely_request(root: *mut PlannerInfo, call: &Call) -> Request {
-    use pgrx::IntoDatum;
-    let typical = [
-        0.9_f64.into_datum(),
-        0.9_f64.into_datum(),
-        0.95_f64.into_datum(),
-        None,
-        "auto".into_datum(),
-    ];
-    // SAFETY: an estimate has its argument's type, and so has each typical value.
-    unsafe {
-        call::request(std::array::from_fn(|i| {
-            let estimate =
-                pg::cast::<pg_sys::Const>(pg_sys::estimate_expression_value(root, call.options[i]));
-            estimate.map_or(typical[i], |constant| {
-                (!constant.constisnull).then_some(constant.constvalue)
-            })
-        }))
+        Prospect { rows, distinct, selectivity, has_proxy: false }
     }
 }
 

@@ -17,9 +17,10 @@ pub struct Record {
     pub runs: u64,
     pub rows_considered: u64,
     pub calls: u64,
+    pub features: Vec<String>,
     status: &'static str,
     seed: i64,
-    /// Thresholds are values of the proxy, which the caller may have no right to read.
+    /// Thresholds and groups show values of the proxy and the features, which the caller may have no right to read.
     hides_scores: bool,
     has_scores: bool,
     /// The sums and the weakest bounds of the completed runs.
@@ -35,6 +36,7 @@ impl Record {
             runs: 0,
             rows_considered: 0,
             calls: 0,
+            features: Vec::new(),
             status: "not run",
             seed,
             hides_scores,
@@ -79,6 +81,12 @@ impl Record {
             ("min_recall", json!(request.and_then(|request| request.goal.recall()))),
             ("confidence", json!(request.map(|request| request.confidence))),
             ("budget", json!(request.and_then(|request| request.budget))),
+            (
+                "features",
+                json!(Some(&self.features).filter(
+                    |names| !names.is_empty() && request.is_none_or(Request::uses_features)
+                )),
+            ),
         ]
     }
 
@@ -110,6 +118,15 @@ impl Record {
             ("proven_recall", json!(proven.map(|proven| proven.1))),
             ("accept_threshold", threshold(|report| report.accept_threshold)),
             ("reject_threshold", threshold(|report| report.reject_threshold)),
+            ("model", json!(report.and_then(|report| report.model.as_ref()))),
+            (
+                "groups",
+                json!(
+                    report
+                        .map(|report| &report.groups)
+                        .filter(|groups| !groups.is_empty() && !self.hides_scores)
+                ),
+            ),
             ("runs", json!(self.runs)),
             ("seed", json!(self.seed)),
             (

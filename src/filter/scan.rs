@@ -1,17 +1,19 @@
 //! One filter at run time: reads its level's rows, has them selected, and returns the chosen ones.
 
-use std::collections::HashMap;
 use std::ffi::c_int;
 use std::rc::Rc;
 
-use approx_select::{Guarantee, Oracle, Population, Request, select};
+use approx_learn::Builder;
+use approx_select::{Guarantee, Method, Oracle, Population, Request, select};
 use hashbrown::HashTable;
 use pgrx::pg_sys::{self, CustomScan, ScanState, TupleTableSlot};
 use pgrx::{FromDatum, PgLogLevel};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::expression::Expression;
+use super::features::Reader;
 use super::path::{Expressions, Planned};
+use super::predicate::Predicate;
 use super::record::Record;
 use super::rows::Rows;
 use super::statement::{Filter, Statement};
@@ -29,8 +31,10 @@ pub struct Scan {
     slot: *mut TupleTableSlot,
     child: *mut pg_sys::PlanState,
     planned: Planned,
-    predicate: Expression,
+    predicate: Predicate,
+    features: Vec<Reader>,
     proxy: Expression,
+    has_proxy: bool,
     options: [Expression; 5],
     inputs: Vec<Expression>,
     /// The inputs decide the answer in later scans too. A subquery may read parameters unseen.
@@ -60,13 +64,21 @@ impl Scan {
             (*node).ps.lefttree = trap(|| raw::ExecInitNode((*plan).lefttree, estate, child_flags));
             let compile = |expression| Expression::new(expression, node.cast());
             let statement = Statement::of(estate);
+            let features = planned
+                .features
+                .iter()
+                .zip(expressions.features)
+                .filter(|(feature, _)| feature.is_readable());
+            let features =
+                features.map(|(feature, value)| Reader::new(feature, compile(value))).collect();
             let scan = Self {
                 node,
                 slot: (*node).ss_ScanTupleSlot,
                 child: (*node).ps.lefttree,
-                planned,
-                predicate: compile(expressions.predicate),
+                predicate: Predicate::new(expressions.predicate, node.cast()),
+                features,
                 proxy: compile(expressions.proxy),
+                has_proxy: !call::is_omitted(expressions.proxy),
                 options: expressions.options.map(compile),
                 inputs: expressions.inputs.into_iter().map(compile).collect(),
                 answers_last: planned.shares_answers
@@ -75,10 +87,13 @@ impl Scan {
                 filter: statement
                     .filter((*plan).plan_node_id, planned.is_stored && pg::borrows_rights(estate)),
                 statement,
+                planned,
                 rows: Rows::new(),
                 returned: None,
                 position: 0,
             };
+            scan.filter.record.borrow_mut().features =
+                scan.features.iter().map(|reader| reader.name.clone()).collect();
             // Options are checked before any node pays, unless they depend on another node.
             let is_known = |&option: &*mut pg_sys::Node| {
                 !pg_sys::contain_volatile_functions(option)
@@ -156,22 +171,24 @@ impl Scan {
             let mut record = self.filter.record.borrow_mut();
             (record.start(), record.calls, record.runs == 1)
         };
-        let uses_scores = request.guarantee() != Guarantee::Exact;
-        if self.planned.has_features && uses_scores && is_first {
+        if self.planned.features.iter().any(|feature| feature.is_named())
+            && request.method == Method::Supg
+            && is_first
+        {
             messages::unused_features().emit(PgLogLevel::WARNING);
         }
-        let (population, keys) = self.load(uses_scores);
+        let (population, keys) = self.load(&request);
         let outcome = select(
             &request.after_spending(spent),
             &population,
-            &mut Predicate { scan: self, keys },
+            &mut Asker { scan: self, keys },
             seed,
         );
         self.statement.publish();
         self.filter
             .record
             .borrow_mut()
-            .finish(&outcome, uses_scores && self.planned.prospect.has_proxy);
+            .finish(&outcome, request.guarantee() != Guarantee::Exact && self.has_proxy);
         let calls = self.record().calls;
         let selection = outcome.unwrap_or_else(|shortfall| {
             messages::budget_spent(request.budget.unwrap_or(0), calls, &shortfall).raise()
@@ -182,10 +199,15 @@ impl Scan {
         selection.returned
     }
 
-    /// Stores the level's rows. Gives their scores and twins, and a digest of each one's inputs.
-    fn load(&mut self, uses_scores: bool) -> (Population, Vec<u128>) {
+    /// Stores the level's rows. Gives their scores, twins and features, and a digest of each one's inputs.
+    fn load(&mut self, request: &Request) -> (Population, Vec<u128>) {
+        let uses_scores = request.guarantee() != Guarantee::Exact;
         let (mut population, mut keys) = (Population::default(), Vec::<u128>::new());
         let mut first_rows: HashTable<u32> = HashTable::new();
+        let features = if request.uses_features() { self.features.len() } else { 0 };
+        let mut builder = Builder::new(
+            self.features[..features].iter().map(|reader| (reader.name.clone(), reader.kind())),
+        );
         while self.load_row() {
             if self.rows.len() > settings::max_rows() {
                 messages::too_many_rows(settings::max_rows()).raise();
@@ -196,6 +218,13 @@ impl Scan {
                 uses_scores.then(|| f64::from_datum(self.proxy.value()?, false)).flatten()
             };
             population.scores.push(score.unwrap_or(f64::NAN));
+            for (index, reader) in self.features[..features].iter().enumerate() {
+                // SAFETY: the slot holds a row.
+                unsafe { reader.read(|value| builder.push(index, value)) };
+            }
+            if builder.bytes() > settings::max_feature_bytes() {
+                messages::features_too_large().raise();
+            }
             let mut first = row;
             if self.planned.shares_answers {
                 let key = self.digest();
@@ -213,6 +242,11 @@ impl Scan {
             population.first_twin.push(first);
         }
         self.filter.record.borrow_mut().rows_considered += self.rows.len() as u64;
+        population.retrieve_cost = self.planned.retrieve_cost;
+        if features > 0 || request.method == Method::Groups {
+            population.features =
+                Some(builder.finish(&population.scores, &mut check_for_interrupts));
+        }
         (population, keys)
     }
 
@@ -263,23 +297,20 @@ impl Scan {
     }
 }
 
-struct Predicate<'a> {
+struct Asker<'a> {
     scan: &'a mut Scan,
     keys: Vec<u128>,
 }
 
-impl Oracle for Predicate<'_> {
-    fn evaluate(&mut self, row: u32) -> bool {
+impl Oracle for Asker<'_> {
+    fn evaluate(&mut self, row: u32, group: Option<usize>) -> bool {
         let scan = &mut *self.scan;
         scan.show(row as usize);
         scan.filter.record.borrow_mut().calls += 1;
-        // SAFETY: the slot holds the row, and the predicate is a boolean.
-        let matched =
-            unsafe { scan.predicate.value().and_then(|value| bool::from_datum(value, false)) }
-                == Some(true);
+        // SAFETY: the slot holds the row.
+        let matched = unsafe { scan.predicate.holds(group) };
         if scan.answers_last {
-            let answers: &mut HashMap<u128, bool> = &mut scan.filter.answers.borrow_mut();
-            answers.insert(self.keys[row as usize], matched);
+            scan.filter.answers.borrow_mut().insert(self.keys[row as usize], matched);
         }
         matched
     }

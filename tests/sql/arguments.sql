@@ -8,7 +8,7 @@ FROM unnest(ARRAY[
     '90', '0.9, 95.5', '-0.1', '0.9, ''NaN''', '0.9, ''Infinity''', '1e300',
     'confidence => 95', 'confidence => 0', 'confidence => NULL',
     'budget => -1',
-    'method => ''fast''', 'method => NULL', 'method => ''groups''',
+    'method => ''fast''', 'method => NULL', 'method => ''prefilters''',
     '0.9, 0.9, 1, method => ''supg''',
     'score', 'budget => id', 'min_recall => (SELECT 2.0)'
 ]) WITH ORDINALITY a (arguments, n), failure(format('SELECT FROM item WHERE approx.filter(paid(id), %s)', arguments)) line
@@ -41,8 +41,8 @@ SELECT min_precision, min_recall, calls, calls_made() FROM approx.last_run;
 SELECT count(*) FROM item WHERE approx.filter(paid(id), 0.9, budget => 0, proxy => score);
 SELECT count(*) FROM item WHERE approx.filter(paid(id), min_recall => 0.9, budget => 0, proxy => score);
 SELECT calls_made();
-SELECT count(*), bool_and(label) FROM item WHERE approx.filter(paid(id), 0.9, budget => 9223372036854775807, proxy => score);
-SELECT calls_made();
+SELECT count(*) FILTER (WHERE label), count(*) <= 666 FROM item WHERE approx.filter(paid(id), 0.9, budget => 9223372036854775807, proxy => score);
+SELECT proven_recall, calls_made() < 2000 FROM approx.last_run;
 
 -- Both targets and too small a budget: an error, never a short result.
 SELECT regexp_replace(failure, '\d[\d.]* ', 'N ', 'g') ~ 'After N calls, precision of at least N and recall of at least N are proven. About N more'
@@ -58,10 +58,8 @@ SELECT meets(0.9, 'SELECT id FROM item WHERE approx.filter(paid(id), 0.9, 0.9, 1
 SELECT meets(0.9, 'SELECT id FROM item WHERE approx.filter(paid(id), 0.9, 0.9, proxy => score, method => ''SUPG'')'), calls_made() < 2000;
 SELECT method, guarantee, assumption FROM approx.last_run;
 SELECT meets(1, 'SELECT id FROM item WHERE approx.filter(paid(id), 0.5, 0.5, proxy => score, method => ''exact'')'), calls_made();
-SELECT meets(0.9, 'SELECT id FROM item WHERE approx.filter(paid(id), 0.9, 0.9, 0.999, features => ROW(kind, score))');
 
 -- The row limit.
 SET approx.max_rows = 1999;
-SELECT calls_made() > 0;
 SELECT failure('SELECT FROM item WHERE approx.filter(paid(id), 0.9, 0.9)');
 SELECT calls_made();

@@ -19,8 +19,8 @@ FROM (VALUES
     ('CASE WHEN id % 7 = 0 THEN ''NaN'' ELSE score END', 1400),
     ('id * 31 % 101', 1950),
     ('0.5', 1950),
-    ('NULL', 1950)
-) proxies (proxy, most), unnest(ARRAY['auto', 'supg']) method;
+    ('nullif(score, score)', 1950)
+) proxies (proxy, most), unnest(ARRAY['auto', 'supg', 'groups']) method;
 
 -- Rows with no score are counted.
 SELECT count(*) > 0 FROM item
@@ -44,12 +44,12 @@ SELECT calls < 200 FROM approx.last_run;
 
 -- Up to three rows leave no room for error.
 SELECT n, method, ARRAY(SELECT id FROM item WHERE id <= n AND approx.filter(paid(id), 0.9, 0.9, proxy => score, method => method) ORDER BY id)
-FROM generate_series(0, 3) n, unnest(ARRAY['auto', 'supg', 'exact']) method ORDER BY 1, 2;
+FROM generate_series(0, 3) n, unnest(ARRAY['auto', 'supg', 'groups', 'exact']) method ORDER BY 1, 2;
 SELECT 'no table' WHERE approx.filter(paid(1), 0.9, 0.9);
 SELECT id FROM (VALUES (5, 0.9)) one (id, score) WHERE approx.filter(paid(id), 0.9, 0.9, proxy => score);
 SELECT rows_considered, calls FROM approx.last_run;
 
 -- Rare matches have a floor, and the user is told.
 \set VERBOSITY sqlstate
-SELECT count(*) FROM generate_series(1, 10000) id WHERE approx.filter(id <= 30, 0.9, 0.9, proxy => -id);
+SELECT count(*) FILTER (WHERE id <= 30) FROM generate_series(1, 10000) id WHERE approx.filter(id <= 30, 0.9, 0.9, proxy => -id);
 SELECT hint FROM approx.last_run;

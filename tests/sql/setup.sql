@@ -50,3 +50,21 @@ BEGIN
     $q$, query) INTO result USING target;
     RETURN result;
 END $$;
+
+-- A plan in which the figures that move when the planner is tuned are masked.
+CREATE FUNCTION explained(options text, query text) RETURNS SETOF text LANGUAGE plpgsql AS $$
+DECLARE
+    line text;
+BEGIN
+    FOR line IN EXECUTE format('EXPLAIN (COSTS OFF, %s) %s', options, query) LOOP
+        line := regexp_replace(line, '(Calls|Saved|Returned|Confirmed|Threshold|Proven \w+): [\d.]+', '\1: N');
+        RETURN NEXT regexp_replace(line, '(?<=ApproxFilter\) \(actual rows=)\d+', 'N');
+    END LOOP;
+END $$;
+CREATE FUNCTION top_node(options text, query text) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    plan jsonb;
+BEGIN
+    EXECUTE format('EXPLAIN (FORMAT JSON, %s) %s', options, query) INTO plan;
+    RETURN plan -> 0 -> 'Plan';
+END $$;

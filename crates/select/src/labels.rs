@@ -1,8 +1,11 @@
 //! The only path to the predicate. It keeps the budget, and never asks the same question twice.
 
+use approx_learn::{Example, Table};
+
 /// Evaluates the expensive predicate. Either method may unwind to abandon the selection.
 pub trait Oracle {
-    fn evaluate(&mut self, row: u32) -> bool;
+    /// `group` is the row's group, under method `groups`.
+    fn evaluate(&mut self, row: u32, group: Option<usize>) -> bool;
 
     /// Called often during long work, so that the caller can cancel it.
     fn poll(&mut self) {}
@@ -16,14 +19,18 @@ pub struct Population {
     /// For each row, the first row with the same predicate arguments.
     pub first_twin: Vec<u32>,
     /// Answers that are already paid for.
-    pub known: Vec<(u32, bool)>,
+    pub known: Vec<Example>,
+    /// What to learn a score from.
+    pub features: Option<Table>,
+    /// The cost of passing a row on, where a call costs 1.
+    pub retrieve_cost: f64,
 }
 
 impl Population {
     /// Rows that all have different arguments.
     pub fn distinct(scores: Vec<f64>) -> Self {
         let first_twin = (0..scores.len() as u32).collect();
-        Self { scores, first_twin, known: Vec::new() }
+        Self { scores, first_twin, ..Self::default() }
     }
 }
 
@@ -38,6 +45,8 @@ pub struct Labels<'a> {
     next_twin: Vec<u32>,
     /// Every labelled row, in the order of labelling.
     history: Vec<u32>,
+    /// One row for each answer.
+    examples: Vec<Example>,
     confirmed: u64,
     calls: u64,
     budget: u64,
@@ -59,6 +68,7 @@ impl<'a> Labels<'a> {
             label: vec![None; rows],
             next_twin,
             history: Vec::new(),
+            examples: Vec::new(),
             confirmed: 0,
             calls: 0,
             budget: budget.unwrap_or(u64::MAX),
@@ -74,6 +84,10 @@ impl<'a> Labels<'a> {
 
     /// The row's label, paid for unless it is known.
     pub fn evaluate(&mut self, row: u32) -> Result<bool, Spent> {
+        self.evaluate_in(row, None)
+    }
+
+    pub fn evaluate_in(&mut self, row: u32, group: Option<usize>) -> Result<bool, Spent> {
         self.poll();
         if let Some(matched) = self.get(row) {
             return Ok(matched);
@@ -82,13 +96,14 @@ impl<'a> Labels<'a> {
             return Err(Spent);
         }
         self.calls += 1;
-        let matched = self.oracle.evaluate(row);
+        let matched = self.oracle.evaluate(row, group);
         self.record(row, matched);
         Ok(matched)
     }
 
     fn record(&mut self, row: u32, matched: bool) {
         self.calls_to_finish -= 1;
+        self.examples.push((row, matched));
         let mut twin = row;
         while self.get(twin).is_none() {
             self.label[twin as usize] = Some(matched);
@@ -112,6 +127,10 @@ impl<'a> Labels<'a> {
 
     pub fn history(&self) -> &[u32] {
         &self.history
+    }
+
+    pub fn examples(&self) -> &[Example] {
+        &self.examples
     }
 
     /// Rows with no label.

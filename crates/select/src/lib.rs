@@ -8,6 +8,7 @@
 
 mod auto;
 mod certify;
+mod groups;
 mod labels;
 mod ranking;
 mod report;
@@ -20,9 +21,8 @@ use serde::{Deserialize, Serialize};
 
 use labels::Labels;
 pub use labels::{Oracle, Population};
-use ranking::Ranking;
 use report::Answer;
-pub use report::{Guarantee, Report, Selection, Shortfall};
+pub use report::{GroupReport, Guarantee, Report, Selection, Shortfall};
 pub use request::{Arguments, Goal, InvalidArgument, Method, Request};
 
 /// Runs one selection. The same seed on the same population gives the same result.
@@ -34,14 +34,11 @@ pub fn select(
 ) -> Result<Selection, Shortfall> {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut labels = Labels::new(population, oracle, request.budget);
-    let answer = if request.is_exact() {
-        evaluate_all(&mut labels)
-    } else {
-        let ranking = Ranking::new(&population.scores, &mut rng, &mut || labels.poll());
-        match request.method {
-            Method::Supg => supg::run(request, &ranking, &mut labels, &mut rng),
-            _ => auto::run(request, &ranking, &mut labels, &mut rng),
-        }
+    let answer = match request.method {
+        _ if request.is_exact() => evaluate_all(&mut labels),
+        Method::Supg => supg::run(request, &population.scores, &mut labels, &mut rng),
+        Method::Groups => groups::run(request, population, &mut labels, &mut rng),
+        _ => auto::run(request, population, &mut labels, &mut rng),
     }?;
     Ok(answer.into_selection(&labels, &population.scores))
 }
@@ -64,6 +61,7 @@ pub struct Prospect {
     pub distinct: f64,
     /// The share of rows expected to match.
     pub selectivity: f64,
+    /// Whether there is a proxy, or features to learn one from.
     pub has_proxy: bool,
 }
 
@@ -83,6 +81,7 @@ pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
     }
     let estimate = match request.method {
         Method::Supg => supg::forecast(request, prospect),
+        Method::Groups => groups::forecast(request, prospect),
         _ => auto::forecast(request, prospect),
     };
     let budget = request.budget.map_or(f64::INFINITY, |calls| calls as f64);

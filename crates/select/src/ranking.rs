@@ -1,5 +1,7 @@
 //! Orders the rows by score.
 
+use std::borrow::Cow;
+
 use rand::Rng;
 use rand::rngs::StdRng;
 
@@ -7,7 +9,7 @@ use rand::rngs::StdRng;
 const SORT_CHUNK: usize = 1 << 16;
 
 pub struct Ranking<'a> {
-    scores: &'a [f64],
+    scores: Cow<'a, [f64]>,
     /// Rows from the highest score to the lowest, then those with none. Ties are in random order,
     /// since the stored order may follow the labels.
     pub rows: Vec<u32>,
@@ -16,7 +18,7 @@ pub struct Ranking<'a> {
 }
 
 impl<'a> Ranking<'a> {
-    pub fn new(scores: &'a [f64], rng: &mut StdRng, poll: &mut dyn FnMut()) -> Self {
+    pub fn new(scores: Cow<'a, [f64]>, rng: &mut StdRng, poll: &mut dyn FnMut()) -> Self {
         let mut keys: Vec<(u64, u32, u32)> = Vec::with_capacity(scores.len());
         for (row, &score) in scores.iter().enumerate() {
             poll();
@@ -68,7 +70,7 @@ mod tests {
     use rand::SeedableRng;
 
     fn rank(scores: &[f64]) -> Ranking<'_> {
-        Ranking::new(scores, &mut StdRng::seed_from_u64(1), &mut || ())
+        Ranking::new(scores.into(), &mut StdRng::seed_from_u64(1), &mut || ())
     }
 
     #[test]

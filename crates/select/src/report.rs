@@ -13,14 +13,22 @@ pub enum Guarantee {
     FiniteSample,
     /// Holds only as far as a normal approximation does.
     Asymptotic,
+    /// Holds only as far as a model of the data does.
+    ModelBased,
 }
 
 impl Guarantee {
     /// What must be true of the data for the guarantee to hold.
     pub fn assumption(self) -> Option<&'static str> {
-        (self == Self::Asymptotic).then_some(
-            "weighted sample means are close to normal; matches that the proxy scores low can break this",
-        )
+        match self {
+            Self::Exact | Self::FiniteSample => None,
+            Self::Asymptotic => Some(
+                "weighted sample means are close to normal; matches that the proxy scores low can break this",
+            ),
+            Self::ModelBased => Some(
+                "each group's rows match independently at a rate with a uniform prior; choosing the column by the same sample can break this",
+            ),
+        }
     }
 }
 
@@ -40,10 +48,28 @@ pub struct Report {
     pub reject_threshold: Option<f64>,
     /// Matches were so rare that the least audit which could prove recall was most of the cost.
     pub near_recall_floor: bool,
+    /// What ranked or grouped the rows in the end, if features did.
+    pub model: Option<String>,
+    pub groups: Vec<GroupReport>,
+}
+
+/// One group of method `groups`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct GroupReport {
+    pub value: String,
+    /// In rows.
+    pub size: u64,
+    /// In calls.
+    pub sampled: u64,
+    pub selectivity: f64,
+    pub decision: &'static str,
+    /// The shares of the rest that are retrieved, and that are retrieved and evaluated.
+    pub retrieve: f64,
+    pub evaluate: f64,
 }
 
 impl Report {
-    /// The totals of two selections, with the weaker of their bounds.
+    /// The totals of two selections, with the weaker of their bounds and the later one's model.
     pub fn merge(&self, other: &Self) -> Self {
         let extreme = |pick: fn(f64, f64) -> f64, scores: [Option<f64>; 2]| {
             scores.into_iter().flatten().reduce(pick)
@@ -59,6 +85,8 @@ impl Report {
             accept_threshold: extreme(f64::min, [self.accept_threshold, other.accept_threshold]),
             reject_threshold: extreme(f64::max, [self.reject_threshold, other.reject_threshold]),
             near_recall_floor: self.near_recall_floor || other.near_recall_floor,
+            model: other.model.clone(),
+            groups: other.groups.clone(),
         }
     }
 }
@@ -96,17 +124,20 @@ pub(crate) fn share(right: u64, errors: u64) -> f64 {
 }
 
 /// A method's decision on the rows that it did not evaluate.
+#[derive(Default)]
 pub(crate) struct Answer {
     /// Rows to return unless they are known not to match.
     pub accepted: Vec<u32>,
     pub precision: f64,
     pub recall: f64,
     pub near_recall_floor: bool,
+    pub model: Option<String>,
+    pub groups: Vec<GroupReport>,
 }
 
 impl Answer {
     pub fn new(accepted: Vec<u32>, precision: f64, recall: f64) -> Self {
-        Self { accepted, precision, recall, near_recall_floor: false }
+        Self { accepted, precision, recall, ..Self::default() }
     }
 
     pub fn into_selection(self, labels: &Labels, scores: &[f64]) -> Selection {
@@ -134,6 +165,8 @@ impl Answer {
             accept_threshold: present(lowest_accepted),
             reject_threshold: present(highest_rejected),
             near_recall_floor: self.near_recall_floor,
+            model: self.model,
+            groups: self.groups,
         };
         Selection { returned, report }
     }

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::Guarantee;
+use crate::labels::Labels;
 
 /// The arguments as the user gave them; `None` is SQL's NULL.
 #[derive(Clone, Debug, Default)]
@@ -35,6 +36,7 @@ pub enum InvalidArgument {
 pub enum Method {
     Auto,
     Supg,
+    Groups,
     Exact,
 }
 
@@ -91,7 +93,8 @@ impl Request {
             "supg" if confidence == 1.0 => return Err(InvalidArgument::CertainSupg),
             "supg" => Method::Supg,
             "exact" => Method::Exact,
-            "groups" | "prefilters" => return Err(InvalidArgument::UnavailableMethod),
+            "groups" => Method::Groups,
+            "prefilters" => return Err(InvalidArgument::UnavailableMethod),
             _ => return Err(InvalidArgument::UnknownMethod),
         };
         let goal = match (precision, recall, budget) {
@@ -112,12 +115,23 @@ impl Request {
         match self.method {
             _ if self.is_exact() => Guarantee::Exact,
             Method::Supg => Guarantee::Asymptotic,
+            Method::Groups => Guarantee::ModelBased,
             _ => Guarantee::FiniteSample,
         }
     }
 
     pub(crate) fn is_exact(&self) -> bool {
         self.method == Method::Exact || self.goal == Goal::Joint { precision: 1.0, recall: 1.0 }
+    }
+
+    /// Whether the method would use features, were there any.
+    pub fn uses_features(&self) -> bool {
+        !self.is_exact() && self.method != Method::Supg
+    }
+
+    /// Whether a budget that is meant to be used up covers every row.
+    pub(crate) fn budget_buys_all(&self, labels: &Labels) -> bool {
+        !matches!(self.goal, Goal::Joint { .. }) && labels.calls_left() >= labels.calls_to_finish()
     }
 
     /// The probability with which the targets may be missed.

@@ -14,7 +14,7 @@ impl Database {
         admin
             .batch_execute(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"))
             .unwrap();
-        config.dbname(name);
+        config.dbname(name).options("-c approx.seed=1");
         let database = Self(config);
         let counted = "
             CREATE EXTENSION pg_approx;

@@ -10,7 +10,7 @@ const TABLE: &str = "CREATE TABLE t AS SELECT id, 0 AS n, repeat('x', 200) AS pa
 fn a_cancel_or_a_timeout_stops_the_calls_and_leaks_nothing() {
     let mut client = Database::new("cancel", "", TABLE).connect();
     client.batch_execute("SET work_mem = '64kB'").unwrap();
-    for method in ["auto", "supg", "exact"] {
+    for method in ["auto", "supg", "groups", "exact"] {
         // Built-in functions alone, so that only the node can notice the cancel.
         let cancels = "id > 0 AND (nextval('calls') <> 10 OR pg_cancel_backend(pg_backend_pid()))";
         let query = format!(
@@ -61,6 +61,43 @@ fn errors_keep_their_text_in_another_encoding() {
     };
     assert_eq!(message("fails(1)"), "trop coûteux");
     assert_eq!(message("true, method => 'à %s'"), "unknown method \"à %s\"");
+}
+
+#[test]
+fn text_is_learned_from_in_other_encodings() {
+    for encoding in ["EUC_JP", "LATIN1", "SQL_ASCII"] {
+        let [name, spam, ham] = if encoding == "EUC_JP" {
+            ["本文", "無料で当選", "明日の会議"]
+        } else {
+            ["côté", "gagné à coup sûr", "réunion à midi"]
+        };
+        let setup = format!(
+            "CREATE TABLE t AS SELECT id, CASE id % 3 WHEN 0 THEN '{spam}' ELSE '{ham}' END AS {name} FROM generate_series(1, 3000) id;
+             CREATE TABLE long AS SELECT id, repeat('.', id % 3) || repeat({name} || id, 500) AS body FROM t WHERE id <= 900;"
+        );
+        let mut client = Database::new(
+            &encoding.to_lowercase().replace('_', "x"),
+            &format!("ENCODING '{encoding}'"),
+            &setup,
+        )
+        .connect();
+        assert!(
+            number(
+                &mut client,
+                "SELECT count(*) FROM long WHERE approx.filter(paid(id), 0.9, 0.9, features => body)"
+            ) > 250
+        );
+        assert!(calls(&mut client) < 400, "{encoding}");
+        client
+            .batch_execute(
+                "SELECT FROM t WHERE approx.filter(paid(id), 0.7, 0.7, method => 'groups')",
+            )
+            .unwrap();
+        let report = format!(
+            r#"SELECT model, jsonb_path_exists(groups, '$[*] ? (@.value == "{spam}" && @.size == 1000)') FROM approx.last_run"#
+        );
+        assert_eq!(rows(&mut client, &report), [format!("groups of {name}|t")]);
+    }
 }
 
 #[test]

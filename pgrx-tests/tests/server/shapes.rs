@@ -122,14 +122,48 @@ fn every_shape_is_exact_on_a_first_statement() {
     }
 }
 
+/// So close to 1 that no error is tolerated, but the columns are still learned from.
+#[test]
+fn every_shape_is_exact_with_default_features() {
+    let mut client = Database::new("learning", "", SETUP).connect();
+    for method in ["auto", "groups"] {
+        for query in QUERIES {
+            let expected = rows(&mut client, &query.replace('@', ""));
+            let filtered =
+                with_arguments(query, &format!(", 0.99999, 0.99999, 1, method => '{method}'"));
+            assert_eq!(
+                rows(&mut client, &format!("CLOSE ALL; {filtered}; CLOSE ALL")),
+                expected,
+                "{filtered}"
+            );
+        }
+    }
+}
+
+/// Puts more arguments after each marked predicate.
+fn with_arguments(query: &str, arguments: &str) -> String {
+    let mut open = Vec::new();
+    let mut previous = ' ';
+    let piece = |character: char| {
+        if character == '(' {
+            open.push(previous == '@');
+        }
+        previous = character;
+        match character {
+            '@' => "approx.filter".to_owned(),
+            ')' if open.pop() == Some(true) => format!("{arguments})"),
+            _ => character.to_string(),
+        }
+    };
+    query.chars().map(piece).collect()
+}
+
 #[test]
 fn every_shape_can_be_explained() {
     let mut client = Database::new("explained", "", SETUP).connect();
     for query in QUERIES.iter().filter(|query| !query.starts_with("BEGIN")) {
-        let plan = rows(
-            &mut client,
-            &format!("EXPLAIN (VERBOSE) {}", query.replace('@', "approx.filter")),
-        );
+        let plan =
+            rows(&mut client, &format!("EXPLAIN (VERBOSE) {}", with_arguments(query, ", 0.9")));
         assert!(!plan.concat().contains("approx.filter("), "{plan:#?}");
     }
     assert_eq!(crate::database::calls(&mut client), 0);

@@ -13,18 +13,38 @@ use crate::report::{Answer, Shortfall};
 
 /// The shares of the risk that are tried for precision. Recall gets the rest.
 const ACCEPT_SHARES: [f64; 5] = [0.0, 0.1, 0.3, 0.6, 0.9];
-/// Learning takes this share of the rows between the sweeps, and a few calls more.
-const LEARNING_SHARE: f64 = 0.1;
 const LEAST_LEARNING: f64 = 20.0;
-/// It serves the sweep from the top, so it looks no further than this many rows per match.
-const LEARNING_SPAN: f64 = 4.0;
 /// The sweep from the bottom can start once this share of its expected allowance is proven.
 const KNOWN_SHARE: f64 = 0.85;
+
+/// How much to learn before the first sweep, from the rows that lie between the two sweeps.
+struct Effort {
+    /// Look no further than this many rows per match,
+    span: f64,
+    /// at this share of them from the top,
+    window: f64,
+    /// until the calls are this share of what is left of them,
+    share: f64,
+    /// and this many times the root of all the calls. Few labels make a model overconfident.
+    roots: f64,
+}
+
+/// With a proxy, labels only tell what its ranking is worth. With features they improve it.
+const CALIBRATING: Effort = Effort { span: 4.0, window: 0.75, share: 0.1, roots: 0.5 };
+const TRAINING: Effort = Effort { span: 1e9, window: 1.0, share: 0.6, roots: 2.0 };
 
 #[derive(Clone, Copy)]
 pub struct Targets {
     pub precision: f64,
     pub recall: f64,
+}
+
+impl Targets {
+    /// Whether the open rows can be shared between the two sides within both targets.
+    fn are_proven(self, bounds: Bounds) -> bool {
+        droppable(bounds, self.recall)
+            .is_some_and(|dropped| bounds.precision(bounds.open - dropped) >= self.precision)
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -52,7 +72,7 @@ impl Plan {
     }
 
     /// The allowances depend on the matches returned, which depend on the allowances. A guess at
-    /// the matches is refined twice. `proven` is the matches that the sweep from the bottom can
+    /// the matches is refined until it settles. `proven` is the matches that the sweep from the bottom can
     /// count on, if it is to start now.
     fn with_share(
         outlook: &Outlook,
@@ -64,13 +84,13 @@ impl Plan {
         let (open, Bounds { right, wrong, .. }) = (outlook.open(), outlook.bounds);
         let all = right as f64 + outlook.bottom.errors();
         let mut plan = Self { right: all * (1.0 + 2.0 * targets.recall) / 3.0, ..Self::default() };
-        for _ in 0..2 {
+        for round in 0..6 {
             let reject = Brief {
                 side: Side::Reject,
                 allowance: allowance(plan.right, targets.recall),
                 sure: allowance(proven.unwrap_or(plan.right), targets.recall),
                 risk: risk * (1.0 - share),
-                max_rows: open - plan.accept.reach.min(outlook.likely),
+                max_rows: open - plan.accept.reach.min(outlook.likely).max(plan.accept.allowance),
                 max_calls: f64::INFINITY,
             };
             plan.reject = Sketch::best(outlook, &reject);
@@ -80,7 +100,8 @@ impl Plan {
                 allowance: room,
                 sure: SURE_SHARE * room,
                 risk: risk * share,
-                max_rows: (open - plan.reject.reach).max(outlook.likely),
+                max_rows: (open - plan.reject.reach)
+                    .max(outlook.likely.min(open - plan.reject.allowance)),
                 ..reject
             };
             plan.accept = Sketch::best(outlook, &accept);
@@ -91,7 +112,13 @@ impl Plan {
                 outlook.bottom.errors_in(plan.reject.reach + plan.accept.saved)
                     - outlook.bottom.errors_in(plan.reject.reach)
             };
-            plan.right = (all - plan.reject.missed - unproven.max(0.0)).max(right as f64);
+            let result = (all - plan.reject.missed - unproven.max(0.0)).max(right as f64);
+            let is_settled = round > 0 && (result - plan.right).abs() < 0.01 * result + 2.0;
+            // A wider allowance leaves more unproven, so undamped guesses would swing.
+            plan.right += 0.7 * (result - plan.right);
+            if is_settled {
+                break;
+            }
         }
         let audits = plan.accept.reach - plan.accept.saved + plan.reject.reach - plan.reject.saved;
         plan.calls = (audits + (open - plan.accept.reach - plan.reject.reach).max(0.0))
@@ -109,26 +136,27 @@ pub fn run(board: &mut Board, targets: Targets) -> Result<Answer, Shortfall> {
 
 /// Pays until the targets are proven. True if the least audit for recall was most of the cost.
 fn prove(board: &mut Board, targets: Targets) -> Result<bool, Spent> {
-    if is_proven(board, targets) {
+    if targets.are_proven(board.bounds()) {
         return Ok(false);
     }
     board.probe(f64::INFINITY)?;
     let plan = learn(board, targets)?;
     if plan.accept.sweeps() {
-        board.sweep(Side::Accept, plan.accept.ladder())?;
+        board.sweep(Side::Accept, plan.accept.ladder(), |bounds| targets.are_proven(bounds))?;
+    }
+    while plan.accept.is_long() && is_too_wide(board, targets) {
+        board.retreat(Side::Accept);
     }
     let (unseen, risk) = (board.bounds().open as f64, board.certifier.risk_left());
     let plan = confirm(board, targets)?;
     if plan.reject.sweeps() {
-        board.sweep(Side::Reject, plan.reject.ladder())?;
+        board.sweep(Side::Reject, plan.reject.ladder(), |bounds| targets.are_proven(bounds))?;
     }
     board.refit();
-    while !is_proven(board, targets) {
-        let short = if board.bounds().precision(0) < targets.precision {
-            Side::Accept
-        } else {
-            Side::Reject
-        };
+    while !targets.are_proven(board.bounds()) {
+        // Mending recall confirms matches, which helps precision too.
+        let is_recall_short = board.bounds().recall(0) < targets.recall;
+        let short = if is_recall_short { Side::Reject } else { Side::Accept };
         // Open rows come first: each one is a call that the proof needs, and may widen an allowance.
         let is_progress = board.trim(Side::Accept)? || board.retract(short)?;
         assert!(is_progress, "with no unseen rows on a side, its target is met");
@@ -138,34 +166,37 @@ fn prove(board: &mut Board, targets: Targets) -> Result<bool, Spent> {
     Ok(plan.reject.sweeps() && floor > (0.5 * board.calls()).max(0.1 * unseen))
 }
 
-/// Whether the open rows can be shared between the two sides within both targets.
-fn is_proven(board: &Board, targets: Targets) -> bool {
-    let bounds = board.bounds();
-    droppable(bounds, targets.recall)
-        .is_some_and(|dropped| bounds.precision(bounds.open - dropped) >= targets.precision)
+/// Whether the sweep from the top claims more errors than precision is expected to tolerate.
+fn is_too_wide(board: &mut Board, targets: Targets) -> bool {
+    let outlook = board.refit();
+    let plan = Plan::with_share(&outlook, targets, board.certifier.risk_left(), 0.0, None);
+    outlook.bounds.wrong as f64 > allowance(plan.right, targets.precision)
 }
 
 /// Trains the model, as far as possible on rows that must be evaluated anyway.
 fn learn(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
-    loop {
+    while !targets.are_proven(board.bounds()) {
         let outlook = board.refit();
         let plan = Plan::best(&outlook, targets, board.certifier.risk_left());
         let start = if plan.accept.sweeps() { plan.accept.reach } else { 0.0 };
         let middle = (outlook.open() - plan.reject.reach - start).max(0.0);
-        let middle = middle.min(LEARNING_SPAN * plan.right);
-        let enough = LEARNING_SHARE * middle / outlook.rows_per_call + LEAST_LEARNING;
-        if board.calls() >= enough || is_proven(board, targets) {
+        let effort = if board.is_learning() { TRAINING } else { CALIBRATING };
+        let middle = middle.min(effort.span * plan.right);
+        let calls = |rows: f64| rows / outlook.rows_per_call;
+        let enough = (effort.share * calls(middle) + LEAST_LEARNING)
+            .max(effort.roots * calls(outlook.open()).sqrt());
+        if board.calls() >= enough {
             return Ok(plan);
         }
-        let batch = board.batch();
-        let window = start..start + SURE_SHARE * middle;
-        board.explore((middle > 2.0 * batch * outlook.rows_per_call).then_some(window), batch)?;
+        let window = start..start + effort.window * middle;
+        board.explore((calls(middle) > 2.0 * board.batch()).then_some(window))?;
     }
+    Ok(Plan::default())
 }
 
 /// Evaluates from the top until the matches still to come would add little to the allowance.
 fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
-    loop {
+    while !targets.are_proven(board.bounds()) {
         let outlook = board.refit();
         let plan = Plan::with_share(&outlook, targets, board.certifier.risk_left(), 0.0, None);
         let known = allowance(outlook.bounds.right as f64, targets.recall).floor();
@@ -183,11 +214,12 @@ fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
             ));
         }
         for _ in 0..board.batch().min((middle / 2.0).ceil()) as u64 {
-            if is_proven(board, targets) || !board.trim(Side::Accept)? {
-                return Ok(Plan::default());
+            if targets.are_proven(board.bounds()) || !board.trim(Side::Accept)? {
+                break;
             }
         }
     }
+    Ok(Plan::default())
 }
 
 /// What is proven when the budget ends, were the likely open rows returned and the rest dropped.

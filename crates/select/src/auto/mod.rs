@@ -9,18 +9,18 @@ mod outlook;
 mod precision;
 mod recall;
 mod sketch;
+mod strata;
 
+use approx_learn::sigmoid;
 use rand::rngs::StdRng;
 
 use crate::certify::{Bounds, Certifier};
 use crate::labels::Labels;
-use crate::ranking::Ranking;
 use crate::report::{Answer, Shortfall};
-use crate::{Forecast, Goal, Prospect, Request};
+use crate::{Forecast, Goal, Population, Prospect, Request};
 use board::Board;
 use joint::Targets;
-use model::sigmoid;
-use outlook::Outlook;
+use outlook::{Outlook, Run};
 
 /// The share of `1 - confidence` that is spent. The bounds are tight, so spending all of it would
 /// make half of all honest trials of the guarantee show more misses than it allows.
@@ -30,12 +30,12 @@ const SURE_SHARE: f64 = 0.75;
 
 pub fn run(
     request: &Request,
-    ranking: &Ranking,
+    population: &Population,
     labels: &mut Labels,
     rng: &mut StdRng,
 ) -> Result<Answer, Shortfall> {
     let certifier = Certifier::new(labels, RISK_SPENT * request.risk(), rng);
-    let board = &mut Board::new(certifier, ranking, rng);
+    let board = &mut Board::new(certifier, population, rng);
     board.refit();
     match request.goal {
         Goal::Joint { precision, recall } => joint::run(board, Targets { precision, recall }),
@@ -89,19 +89,27 @@ pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
 
 fn imagine(prospect: &Prospect) -> Outlook {
     let slope = if prospect.has_proxy { 1.35 } else { 0.0 };
-    let runs = |level: f64| -> Vec<(f64, f64)> {
+    let runs = |level: f64| -> Vec<Run> {
         let run = |step: i32| {
             let position = f64::from(-step) / 4.0;
             let share = sigmoid(position + 0.125) - sigmoid(position - 0.125);
-            (prospect.rows * share, sigmoid(level + slope * position))
+            Run { rows: prospect.rows * share, rate: sigmoid(level + slope * position), calls: 0.0 }
         };
         (-48..=48).map(run).collect()
     };
     let too_few = |step: u64| {
-        let matches: f64 = runs(step as f64 / 50.0 - 20.0).iter().map(|run| run.0 * run.1).sum();
+        let matches: f64 =
+            runs(step as f64 / 50.0 - 20.0).iter().map(|run| run.rows * run.rate).sum();
         matches <= prospect.rows * prospect.selectivity
     };
     let level = spare(2000, too_few).unwrap_or(0) as f64 / 50.0 - 20.0;
-    let bounds = Bounds { right: 0, wrong: 0, lost: 0, matches: 0, open: prospect.rows as u64 };
+    let bounds = Bounds {
+        right: 0,
+        wrong: 0,
+        lost: 0,
+        matches: 0,
+        cut_recall: 0.0,
+        open: prospect.rows as u64,
+    };
     Outlook::new(&runs(level), (prospect.rows / prospect.distinct.max(1.0)).max(1.0), bounds)
 }

@@ -4,6 +4,8 @@
 //! that lets the curve bend where the labels insist. The slope may turn out negative or nil, so a
 //! reversed proxy is used in reverse and a useless one is ignored. Only the planner trusts this.
 
+use approx_learn::sigmoid;
+
 /// The variances per unit of position that are tried for the walk. The evidence picks one.
 const ROUGHNESS: [f64; 3] = [0.075, 0.5, 4.0];
 /// The prior on the slope, centred on a proxy with an area under the ROC curve of about 0.95.
@@ -20,10 +22,6 @@ pub struct Evidence {
     pub position: f64,
     pub calls: f64,
     pub matches: f64,
-}
-
-pub fn sigmoid(log_odds: f64) -> f64 {
-    1.0 / (1.0 + (-log_odds).exp())
 }
 
 /// The log-odds of a stratum that stands alone, shrunk towards the `prior` log-odds.

@@ -2,22 +2,43 @@
 
 use crate::certify::{Bounds, Side};
 
+/// The model's shape is trusted as much as if this many errors had been seen.
+const PRIOR_ERRORS: f64 = 10.0;
+
 /// Expected errors against rows, both counted from one end of the open rows.
 #[derive(Clone, Debug)]
 pub struct Curve {
     rows: Vec<f64>,
     errors: Vec<f64>,
+    /// The errors that the labels so far should have shown, in the same strata.
+    witnessed: Vec<f64>,
+}
+
+/// Open rows with one match rate, and the calls made among their neighbours.
+#[derive(Clone, Copy, Debug)]
+pub struct Run {
+    pub rows: f64,
+    pub rate: f64,
+    pub calls: f64,
 }
 
 impl Curve {
-    /// From runs of (rows, error rate).
-    fn new(runs: impl Iterator<Item = (f64, f64)>) -> Self {
-        let mut curve = Self { rows: vec![0.0], errors: vec![0.0] };
-        for (rows, rate) in runs {
+    /// The runs' rates are error rates.
+    fn new(runs: impl Iterator<Item = Run>) -> Self {
+        let mut curve = Self { rows: vec![0.0], errors: vec![0.0], witnessed: vec![0.0] };
+        let mut witnessed = 0.0;
+        for Run { rows, rate, calls } in runs {
+            witnessed += calls * rate;
+            curve.witnessed.push(witnessed);
             curve.errors.push(curve.errors() + rows * rate.max(1e-12));
             curve.rows.push(curve.rows() + rows);
         }
         curve
+    }
+
+    /// The relative variance of the belief that so many errors lie in so many rows.
+    pub fn doubt(&self, errors: f64) -> f64 {
+        1.0 / (PRIOR_ERRORS + interpolate(&self.errors, &self.witnessed, errors))
     }
 
     pub fn rows(&self) -> f64 {
@@ -64,12 +85,12 @@ pub struct Outlook {
 }
 
 impl Outlook {
-    /// From runs of (open rows, match rate), likeliest first.
-    pub fn new(runs: &[(f64, f64)], rows_per_call: f64, bounds: Bounds) -> Self {
+    /// The runs are in order, likeliest first.
+    pub fn new(runs: &[Run], rows_per_call: f64, bounds: Bounds) -> Self {
         Self {
-            top: Curve::new(runs.iter().map(|&(rows, rate)| (rows, 1.0 - rate))),
+            top: Curve::new(runs.iter().map(|&run| Run { rate: 1.0 - run.rate, ..run })),
             bottom: Curve::new(runs.iter().rev().copied()),
-            likely: runs.iter().filter(|run| run.1 > 0.5).map(|run| run.0).sum(),
+            likely: runs.iter().filter(|run| run.rate > 0.5).map(|run| run.rows).sum(),
             rows_per_call,
             bounds,
         }

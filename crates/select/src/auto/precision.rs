@@ -4,12 +4,14 @@ use super::board::Board;
 use super::outlook::{Outlook, allowance};
 use super::sketch::{Brief, Sketch};
 use super::{SURE_SHARE, spare};
-use crate::certify::Side;
+use crate::certify::{Bounds, Side};
 use crate::labels::Spent;
 use crate::report::Answer;
 
-/// The most of the budget that goes on learning. Those calls still confirm matches.
+/// The most of the budget that goes on learning what a proxy is worth, and on training a score.
+/// Those calls still confirm matches.
 const LEARNING_SHARE: f64 = 0.15;
+const TRAINING_SHARE: f64 = 0.4;
 const LEAST_GAIN: f64 = 0.005;
 
 pub struct Plan {
@@ -34,8 +36,7 @@ impl Plan {
                 side: Side::Accept,
                 allowance: (1.0 - target) * plan.returned,
                 sure: SURE_SHARE * (1.0 - target) * plan.returned,
-                // A budget that covers every row buys an exact answer.
-                risk: if paid < outlook.open() { risk } else { 0.0 },
+                risk,
                 max_rows: outlook.open(),
                 max_calls: calls,
             };
@@ -71,26 +72,35 @@ pub fn run(board: &mut Board, target: f64) -> Answer {
     board.refit();
     let bounds = board.bounds();
     let blind = spare(bounds.open, |rows| bounds.precision(rows) >= target).unwrap_or(0);
-    board.certifier.answer(board.open_rows().take(blind as usize))
+    board.answer(blind)
+}
+
+/// Whether every open row can be returned, so that recall is 1.
+fn is_complete(bounds: Bounds, target: f64) -> bool {
+    bounds.precision(bounds.open) >= target
 }
 
 /// Learns what the top of the ranking holds, and sweeps it if that reaches further.
 fn search(board: &mut Board, target: f64) -> Result<(), Spent> {
-    let budget = board.calls_left();
+    let budget = board.calls_left().min(board.bounds().open as f64);
     let learning = (LEARNING_SHARE * budget).min(5.0 * budget.sqrt());
+    let training = TRAINING_SHARE * budget;
     board.probe(learning / 2.0)?;
     loop {
         let outlook = board.refit();
         let plan = Plan::best(&outlook, target, board.certifier.risk_left(), board.calls_left());
-        if outlook.bounds.open == 0 {
+        if is_complete(outlook.bounds, target) {
             return Ok(());
-        } else if board.calls() < learning {
-            board.explore(Some(0.0..plan.depth.max(1.0)), board.batch())?;
+        } else if board.calls() < if board.is_learning() { training } else { learning } {
+            board.explore(Some(0.0..plan.depth.max(1.0)))?;
         } else if plan.is_worth_a_sweep(&outlook) {
-            return board.sweep(Side::Accept, plan.sketch.ladder());
+            return board
+                .sweep(Side::Accept, plan.sketch.ladder(), |bounds| is_complete(bounds, target));
         } else {
             for _ in 0..board.batch() as u64 {
-                board.trim(Side::Accept)?;
+                if !is_complete(board.bounds(), target) {
+                    board.trim(Side::Accept)?;
+                }
             }
         }
     }
@@ -103,12 +113,12 @@ fn spend_the_rest(board: &mut Board, target: f64) -> Result<(), Spent> {
         let to_come = outlook.top.others_in((board.calls_left() - 1.0) * outlook.rows_per_call);
         let expected = allowance(outlook.bounds.right as f64 + SURE_SHARE * to_come, target);
         for _ in 0..board.batch().min((board.calls_left() / 2.0).ceil()).max(1.0) as u64 {
-            let too_wide = board.bounds().wrong as f64 > expected;
-            if !(too_wide && board.retract(Side::Accept)?
-                || board.trim(Side::Accept)?
-                || board.retract(Side::Accept)?)
-            {
+            if is_complete(board.bounds(), target) {
                 return Ok(());
+            }
+            let too_wide = board.bounds().wrong as f64 > expected;
+            if too_wide || !board.trim(Side::Accept)? {
+                board.retract(Side::Accept)?;
             }
         }
     }

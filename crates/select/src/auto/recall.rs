@@ -1,7 +1,8 @@
 //! A recall target under a budget: drop as many of the unlikely rows as the proof allows.
 //!
 //! The more matches are proven to exist, the more may be lost. So the budget is shared between
-//! counting matches at the top and sweeping up from the bottom.
+//! counting matches at the top and sweeping up from the bottom. Where matches are common and spread
+//! out, one uniform sample does both jobs better.
 
 use statrs::distribution::{ContinuousCDF, Normal};
 
@@ -9,7 +10,7 @@ use super::board::Board;
 use super::droppable;
 use super::outlook::{Outlook, allowance};
 use super::sketch::{Brief, Sketch};
-use crate::certify::Side;
+use crate::certify::{Bounds, Side, last_safe_match};
 use crate::labels::Spent;
 use crate::report::Answer;
 
@@ -17,9 +18,10 @@ use crate::report::Answer;
 const TOP_SHARES: [f64; 8] = [0.0, 0.04, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8];
 /// The share of the risk that a count by sampling takes.
 const COUNT_RISK: f64 = 0.15;
-/// The most of the budget that goes on learning.
+/// The most of the budget that goes on learning what a proxy is worth, and on training a score.
 const LEARNING_SHARE: f64 = 0.05;
-/// A larger sample would narrow the count by less than a percent.
+const TRAINING_SHARE: f64 = 0.15;
+/// A larger sample would narrow its bound by less than a percent.
 const MAX_DRAWS: f64 = 50_000.0;
 
 #[derive(Clone, Copy)]
@@ -28,6 +30,8 @@ pub struct Plan {
     draws: f64,
     /// The rows to draw them from, or none to evaluate the top rows in order.
     pool: Option<f64>,
+    /// Spend all the calls on one uniform sample instead.
+    is_uniform: bool,
     /// The open non-matches that will be returned; below 0, the calls to spare.
     pub junk: f64,
 }
@@ -60,7 +64,22 @@ impl Plan {
                 }
             }
         }
-        best
+        Self::uniform(outlook, target, risk, calls)
+            .filter(|plan| plan.junk < best.junk)
+            .unwrap_or(best)
+    }
+
+    fn uniform(outlook: &Outlook, target: f64, risk: f64, calls: f64) -> Option<Self> {
+        let (open, matches) = (outlook.open(), outlook.bottom.errors());
+        let draws = calls.min(open).min(MAX_DRAWS);
+        let found = draws * matches / open;
+        let index = last_safe_match(found as u64, target, risk)?;
+        let kept = open - outlook.bottom.rows_holding(matches * (index + 1) as f64 / (found + 1.0));
+        // Draws that repeat are free, and leave calls for the rows just above the cut.
+        let seen = -(-draws * outlook.rows_per_call / open).exp_m1();
+        let spare = calls * outlook.rows_per_call - seen * open;
+        let junk = outlook.top.errors_in(kept - spare / (1.0 - seen)) * (1.0 - seen);
+        Some(Self { draws, pool: None, is_uniform: true, junk })
     }
 
     /// `pool` is its rows, and the matches that the sample is expected to prove among them.
@@ -90,7 +109,7 @@ impl Plan {
         let kept = open - sketch.saved - (calls - draws) * outlook.rows_per_call;
         let sampled = outlook.top.errors_in(kept.min(top)) * (paid / top.max(1.0)).min(1.0);
         let junk = if kept > paid { outlook.top.errors_in(kept) - sampled } else { kept - paid };
-        Self { draws, pool: pool.map(|pool| pool.0), junk }
+        Self { draws, pool: pool.map(|pool| pool.0), is_uniform: false, junk }
     }
 }
 
@@ -102,20 +121,27 @@ pub fn run(board: &mut Board, target: f64) -> Answer {
 }
 
 fn search(board: &mut Board, target: f64) -> Result<(), Spent> {
-    let budget = board.calls_left();
-    let is_done = |board: &Board| board.bounds().recall(board.bounds().open) >= target;
+    let budget = board.calls_left().min(board.bounds().open as f64);
+    // Once every open row can be dropped, precision is 1.
+    let is_clean = |bounds: Bounds| bounds.recall(bounds.open) >= target;
+    let is_done = |board: &Board| is_clean(board.bounds());
     if is_done(board) {
         return Ok(());
     }
     let learning = (LEARNING_SHARE * budget).min(3.0 * budget.sqrt());
+    let training = TRAINING_SHARE * budget;
     board.probe(learning)?;
     let mut counted = false;
     while !counted && !is_done(board) {
         let outlook = board.refit();
         let plan = Plan::best(&outlook, target, board.certifier.risk_left(), board.calls_left());
-        if board.calls() < learning {
+        if board.calls() < if board.is_learning() { training } else { learning } {
             let window = plan.pool.unwrap_or(2.0 * plan.draws).max(2.0 * board.batch());
-            board.explore(Some(0.0..window), board.batch())?;
+            board
+                .explore(Some(0.0..if plan.is_uniform { outlook.open() / 2.0 } else { window }))?;
+        } else if plan.is_uniform {
+            board.cut(plan.draws as usize, target)?;
+            break;
         } else if let Some(pool) = plan.pool {
             board.count(
                 pool as usize,
@@ -145,7 +171,7 @@ fn search(board: &mut Board, target: f64) -> Result<(), Spent> {
     };
     let sketch = Sketch::best(&outlook, &brief);
     if sketch.sweeps() && !is_done(board) {
-        board.sweep(Side::Reject, sketch.ladder())?;
+        board.sweep(Side::Reject, sketch.ladder(), is_clean)?;
     }
     while !is_done(board) && board.trim(Side::Reject)? {}
     Ok(())

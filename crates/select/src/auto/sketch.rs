@@ -7,9 +7,15 @@
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::outlook::Outlook;
-use crate::certify::{Rung, Side, risk};
+use crate::certify::{EXACT_STEPS, Rung, Side, risk};
 
+/// The most different rates in a ladder.
 const MAX_RUNGS: u32 = 12;
+/// A ladder is long from this many catches. It has up to this many rungs at each rate, and claims
+/// up to this share of its allowance.
+const LONG_CATCHES: u32 = 24;
+const LONG_PARTS: u32 = 4;
+const OVERSHOOT: f64 = 1.3;
 const MAX_CATCHES: f64 = 1e5;
 /// The powers by which rates may rise.
 const GROWTHS: [f64; 4] = [0.5, 0.0, 0.25, 0.9];
@@ -18,8 +24,6 @@ const MAX_HAZARD: f64 = 20.0;
 /// Normal scores and their weights, for averaging over where the catches fall.
 const QUADRATURE: [(f64, f64); 5] =
     [(-2.0, 0.06), (-1.0, 0.245), (0.0, 0.39), (1.0, 0.245), (2.0, 0.06)];
-/// The relative variance that is put down to the model's being wrong.
-const MODEL_VARIANCE: f64 = 0.1;
 /// A sweep that saves fewer rows than this is not worth a chance of missing the target.
 const LEAST_SAVING: f64 = 3.0;
 
@@ -48,6 +52,8 @@ pub struct Sketch {
     /// The last rung's claim, and the first's.
     pub allowance: f64,
     sure: f64,
+    /// `sure` is proven, not forecast, so no claim need be narrower.
+    is_proven: bool,
     risk: f64,
     /// Rows offered.
     pub reach: f64,
@@ -67,6 +73,7 @@ impl Sketch {
         let blind = Self {
             allowance,
             sure: brief.sure.floor().min(allowance),
+            is_proven: brief.side == Side::Reject,
             risk: brief.risk,
             reach: saved,
             far: saved,
@@ -77,8 +84,10 @@ impl Sketch {
         if allowance < 1.0 || brief.risk < 1e-12 {
             return blind;
         }
-        let z = -Normal::standard().inverse_cdf(brief.risk.min(0.4));
+        let exact_z = -Normal::standard().inverse_cdf(brief.risk.min(0.4));
         let attempt = |catches: u32, growth: f64| {
+            let is_exact = f64::from(catches) * allowance <= EXACT_STEPS;
+            let z = if is_exact { exact_z } else { (-2.0 * brief.risk.ln()).sqrt() };
             Self { catches, growth, ..blind }.scaled(z).tried(outlook, brief)
         };
         let better = |a: Self, b: Self| if b.saved > a.saved { b } else { a };
@@ -104,6 +113,10 @@ impl Sketch {
 
     pub fn sweeps(&self) -> bool {
         self.catches > 0
+    }
+
+    pub fn is_long(&self) -> bool {
+        self.catches >= LONG_CATCHES
     }
 
     /// Each rung's catches, and its hazard at a scale of 1.
@@ -155,7 +168,7 @@ impl Sketch {
             let audited = -(-self.scale * hazard * twins).exp_m1();
             mean += f64::from(catches) * twins / audited;
             variance += f64::from(catches) * (twins / audited).powi(2);
-            let spread = (variance / (mean * mean) + MODEL_VARIANCE).sqrt();
+            let spread = (variance / (mean * mean) + curve.doubt(mean)).sqrt();
             for ((z, weight), (rows, errors, calls)) in QUADRATURE.iter().zip(&mut paths) {
                 let end = (mean * (1.0 + spread * skewed(*z, 2.0 * spread)))
                     .clamp(*errors, most_errors.max(*errors));
@@ -174,42 +187,55 @@ impl Sketch {
     }
 
     /// The ladder with this shape and the lowest rates whose risk is within the brief's.
-    ///
-    /// The allowance may turn out smaller than expected, so the earlier rungs make narrower claims.
     pub fn ladder(&self) -> Vec<Rung> {
-        let mut steps: Vec<(u32, f64, f64)> =
-            self.shape().map(|(catches, hazard)| (catches, hazard, 0.0)).collect();
-        let mut bound = self.allowance;
-        for step in steps.iter_mut().rev() {
-            step.2 = bound.round().max(self.sure);
-            bound -= f64::from(step.0) / (self.scale * step.1).exp_m1();
-        }
-        steps[0].2 = self.sure;
-        let at_scale = |scale: f64| -> Vec<Rung> {
-            let rung = |&(catches, hazard, bound): &(u32, f64, f64)| Rung {
-                rate: -(-scale * hazard).exp_m1(),
-                catches,
-                bound: bound as u64,
-            };
-            steps.iter().map(rung).collect()
-        };
+        let is_safe = |scale: f64| risk(&self.ladder_at(scale)) <= self.risk;
         // At a high enough scale every row is audited and the risk is nil, so this ends.
-        let (mut low, mut high) = (self.scale, self.scale);
-        while risk(&at_scale(high)) > self.risk {
-            (low, high) = (high, high * 1.25);
+        let (mut low, mut high) = (self.scale / 1.15, self.scale);
+        while !is_safe(high) {
+            (low, high) = (high, high * 1.15);
         }
-        while low > self.scale / 8.0 && risk(&at_scale(low)) <= self.risk {
-            (low, high) = (low / 1.25, low);
+        while high <= self.scale && low > self.scale / 8.0 && is_safe(low) {
+            (low, high) = (low / 1.15, low);
         }
-        for _ in 0..8 {
+        for _ in 0..6 {
             let middle = (low + high) / 2.0;
-            if risk(&at_scale(middle)) > self.risk {
-                low = middle;
-            } else {
-                high = middle;
-            }
+            if is_safe(middle) { high = middle } else { low = middle }
         }
-        at_scale(high)
+        self.ladder_at(high)
+    }
+
+    /// The allowance may turn out other than expected, so the claims run parallel to the expected
+    /// misses. A long ladder claims from as little as may be needed to beyond the allowance, which
+    /// costs it little risk. A short one claims only from what is sure to what is expected.
+    fn ladder_at(&self, scale: f64) -> Vec<Rung> {
+        let parts = (self.catches / MAX_RUNGS).clamp(1, LONG_PARTS);
+        let split = |(catches, hazard): (u32, f64)| {
+            let rate = -(-scale * hazard).exp_m1();
+            (0..parts).map(move |part| Rung {
+                rate,
+                catches: catches * (part + 1) / parts - catches * part / parts,
+                bound: 0,
+            })
+        };
+        let misses = |rung: &Rung| f64::from(rung.catches) * (1.0 - rung.rate) / rung.rate;
+        let mut ladder: Vec<Rung> = self.shape().flat_map(split).collect();
+        let mut bound = self.allowance;
+        for rung in ladder.iter_mut().rev() {
+            rung.bound =
+                bound.round().max(if self.is_long() && !self.is_proven { 0.0 } else { self.sure })
+                    as u64;
+            bound -= misses(rung);
+        }
+        ladder[0].bound = ladder[0].bound.min(self.sure as u64);
+        let (last, mut bound) = (ladder[ladder.len() - 1], self.allowance);
+        while self.is_long()
+            && bound < OVERSHOOT * self.allowance
+            && ladder.len() < 2 * (MAX_RUNGS * parts) as usize
+        {
+            bound += misses(&last);
+            ladder.push(Rung { bound: bound.round() as u64, ..last });
+        }
+        ladder
     }
 }
 

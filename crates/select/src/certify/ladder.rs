@@ -4,7 +4,7 @@
 //! a coin of its own. The misses before each catch are geometric, whatever the data.
 
 /// The most steps that the exact risk may take. Longer ladders use the martingale bound.
-const EXACT_STEPS: f64 = 1e6;
+pub const EXACT_STEPS: f64 = 1e7;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rung {

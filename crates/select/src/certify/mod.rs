@@ -4,8 +4,8 @@
 //! coin before it is tossed, and it gets an [`Answer`] only with the bounds that are proven here.
 //! `docs/guarantee.md` has the proof, in the same terms.
 
-mod count;
 mod ladder;
+mod sample;
 
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -13,7 +13,8 @@ use rand::{Rng, SeedableRng};
 
 use crate::labels::{Labels, Spent};
 use crate::report::{Answer, share};
-pub use ladder::{Rung, risk};
+pub use ladder::{EXACT_STEPS, Rung, risk};
+pub use sample::last_safe_match;
 
 /// What becomes of a row that a sweep passes without an audit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +78,8 @@ pub struct Bounds {
     pub lost: u64,
     /// At least this many rows match in all.
     pub matches: u64,
+    /// Recall is at least this, if no open row is dropped.
+    pub cut_recall: f64,
     /// Rows that are neither labelled nor passed.
     pub open: u64,
 }
@@ -90,7 +93,8 @@ impl Bounds {
     /// Recall, if `dropped` open rows are dropped too.
     pub fn recall(&self, dropped: u64) -> f64 {
         let lost = self.lost + dropped;
-        share(self.right.max(self.matches.saturating_sub(lost)), lost)
+        let counted = share(self.right.max(self.matches.saturating_sub(lost)), lost);
+        if dropped == 0 { counted.max(self.cut_recall) } else { counted }
     }
 }
 
@@ -104,6 +108,7 @@ pub struct Certifier<'l, 'o> {
     /// The proven number of matches in the counted pool that are not yet confirmed.
     unconfirmed: u64,
     counted: Vec<bool>,
+    cut_recall: f64,
 }
 
 impl<'l, 'o> Certifier<'l, 'o> {
@@ -116,11 +121,16 @@ impl<'l, 'o> Certifier<'l, 'o> {
             sweeps: Default::default(),
             unconfirmed: 0,
             counted: Vec::new(),
+            cut_recall: 0.0,
         }
     }
 
     pub fn labels(&self) -> &Labels<'o> {
         self.labels
+    }
+
+    pub fn poll(&mut self) {
+        self.labels.poll();
     }
 
     pub fn risk_left(&self) -> f64 {
@@ -133,6 +143,13 @@ impl<'l, 'o> Certifier<'l, 'o> {
 
     pub fn is_open(&self, row: u32) -> bool {
         self.labels.get(row).is_none() && !self.is_passed(row)
+    }
+
+    /// Marks rows that must be open and all different.
+    fn mark_open(&self, rows: &[u32]) -> Vec<bool> {
+        let mut marks = vec![false; self.passed.len()];
+        assert!(rows.iter().all(|&row| self.is_open(row) && !std::mem::replace(&mut marks[row as usize], true)));
+        marks
     }
 
     fn spend(&mut self, risk: f64) {
@@ -207,18 +224,44 @@ impl<'l, 'o> Certifier<'l, 'o> {
     pub fn count(&mut self, mut pool: Vec<u32>, draws: usize, risk: f64) -> Result<(), Spent> {
         assert!(self.counted.is_empty());
         self.spend(risk);
-        self.counted = vec![false; self.passed.len()];
-        for &row in &pool {
-            assert!(self.is_open(row) && !std::mem::replace(&mut self.counted[row as usize], true));
-        }
+        self.counted = self.mark_open(&pool);
         let (size, mut found) = (pool.len() as u64, 0);
         let (sample, _) = pool.partial_shuffle(&mut self.coins, draws);
         for &row in &*sample {
             found += u64::from(self.evaluate(row)?);
         }
-        let fewest = count::fewest_matches(size, sample.len() as u64, found, risk);
+        let fewest = sample::fewest_matches(size, sample.len() as u64, found, risk);
         let confirmed = pool.iter().filter(|&&row| self.labels.get(row) == Some(true)).count();
         self.unconfirmed = fewest.saturating_sub(confirmed as u64);
+        Ok(())
+    }
+
+    /// Evaluates `draws` of the open rows in `order`, and passes on the reject side as many of the
+    /// first as the sample proves safe for `recall`. It takes all the risk and the side's sweep.
+    pub fn cut(&mut self, order: &[u32], draws: usize, recall: f64) -> Result<(), Spent> {
+        self.mark_open(order);
+        assert!(self.sweeps[Side::Reject as usize].ladder.is_empty());
+        let risk = std::mem::take(&mut self.risk_left);
+        let mut found = Vec::new();
+        for _ in 0..draws {
+            let place = self.coins.random_range(0..order.len());
+            found.extend(self.evaluate(order[place])?.then_some(place));
+        }
+        found.sort_unstable();
+        let end = sample::last_safe_match(found.len() as u64, recall, risk)
+            .map_or(0, |index| found[index as usize]);
+        let mut tally = Tally::default();
+        for &row in &order[..end] {
+            if self.is_open(row) {
+                self.passed[row as usize] = Some((Side::Reject, 0));
+                tally.unseen += 1;
+            }
+        }
+        // One spent rung, whose claim is certain.
+        let ladder = vec![Rung { rate: 1.0, catches: 1, bound: tally.unseen }];
+        self.sweeps[Side::Reject as usize] =
+            Sweep { ladder, tallies: vec![tally], rung: 1, caught: 0 };
+        self.cut_recall = recall;
         Ok(())
     }
 
@@ -230,18 +273,14 @@ impl<'l, 'o> Certifier<'l, 'o> {
             wrong,
             lost: reject.errors(),
             matches: self.labels.confirmed() + self.unconfirmed,
+            cut_recall: self.cut_recall,
             open: self.labels.unseen() - accept.unseen() - reject.unseen(),
         }
     }
 
     /// Returns the rows passed on the accept side and the given open rows, and drops the rest.
-    pub fn answer(&self, open: impl Iterator<Item = u32>) -> Answer {
-        let mut chosen = vec![false; self.passed.len()];
-        let mut accepted = 0;
-        for row in open {
-            assert!(self.is_open(row) && !std::mem::replace(&mut chosen[row as usize], true));
-            accepted += 1;
-        }
+    pub fn answer(&self, open: &[u32]) -> Answer {
+        let (chosen, accepted) = (self.mark_open(open), open.len() as u64);
         let rows = (0..self.labels.rows()).filter(|&row| {
             chosen[row as usize] || matches!(self.passed[row as usize], Some((Side::Accept, _)))
         });

@@ -10,27 +10,25 @@ use statrs::statistics::Statistics;
 
 use crate::labels::{Labels, Spent};
 use crate::ranking::Ranking;
-use crate::report::{Answer, Shortfall};
+use crate::report::{Answer, Shortfall, share};
 use crate::{Forecast, Goal, Prospect, Request};
 
 /// Every so many sampled scores is a candidate threshold for precision.
 const CANDIDATE_STEP: usize = 100;
+/// More draws in one stage would take memory, and narrow its bounds by next to nothing.
+const MAX_DRAWS: usize = 1_000_000;
 
 pub fn run(
     request: &Request,
-    ranking: &Ranking,
+    scores: &[f64],
     labels: &mut Labels,
     rng: &mut StdRng,
 ) -> Result<Answer, Shortfall> {
-    if request.goal.recall() == Some(1.0) && request.goal.precision().is_some()
-        || request.budget.is_some_and(|_| {
-            labels.calls_left() >= labels.calls_to_finish()
-                && !matches!(request.goal, Goal::Joint { .. })
-        })
-    {
+    if matches!(request.goal, Goal::Joint { recall: 1.0, .. }) || request.budget_buys_all(labels) {
         return crate::evaluate_all(labels);
     }
-    let mut table = Table::new(ranking, request.goal.recall().is_some(), labels, rng);
+    let ranking = Ranking::new(scores.into(), rng, &mut || labels.poll());
+    let mut table = Table::new(&ranking, request.goal.recall().is_some(), labels, rng);
     let budget = table.labels.calls_left() as usize;
     let answer = match request.goal {
         Goal::Precision(target) => {
@@ -41,8 +39,7 @@ pub fn run(
         }
         Goal::Recall(target) => {
             table.complete_prefix(target, request.risk(), budget).map(|prefix| {
-                let precision =
-                    crate::report::share(table.labels.confirmed(), table.unseen(prefix));
+                let precision = share(table.labels.confirmed(), table.unseen(prefix));
                 Answer::new(table.rows[..prefix].to_vec(), precision, target)
             })
         }
@@ -120,7 +117,6 @@ impl<'a, 'o> Table<'a, 'o> {
             let matched = self.labels.evaluate(self.rows[draw.rank])?;
             Ok((draw.rank, draw.mass, draw.mass * f64::from(matched)))
         };
-        // A budget far above the number of rows buys nothing more.
         strata::draw(&self.scores[..prefix], draws.min(MAX_DRAWS), self.rng)
             .into_iter()
             .map(label)
@@ -187,8 +183,6 @@ impl<'a, 'o> Table<'a, 'o> {
         Ok(Answer::new(Vec::new(), 1.0, if self.labels.unseen() == 0 { 1.0 } else { recall }))
     }
 }
-
-const MAX_DRAWS: usize = 1_000_000;
 
 /// Lower and upper bounds on a mean, each at the given risk, as the authors' code computes them.
 fn interval(values: impl Iterator<Item = f64>, risk: f64) -> (f64, f64) {

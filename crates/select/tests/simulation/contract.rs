@@ -1,5 +1,6 @@
 //! What holds on every run, for random requests on random untidy tables.
 
+use approx_learn::{Builder, Kind, Value};
 use approx_select::{Goal, Method, Population, Prospect, forecast};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -38,6 +39,27 @@ fn untidy_table(rng: &mut StdRng) -> Table {
         table.population.known.extend(rng.random_bool(known).then_some((row as u32, matched)));
         table.truth.push(matched);
     }
+    if rng.random_bool(0.4) {
+        let kinds = [Kind::Number, Kind::Time, Kind::Category, Kind::Text, Kind::Vector];
+        let kind = *kinds.choose(rng).unwrap();
+        let mut builder = Builder::new([("feature".to_owned(), kind)]);
+        let (length, words) =
+            (*[0, 3, 30].choose(rng).unwrap(), ["", " ", "ab", "É", "漢字", "1 2", "İ"]);
+        for &score in &table.population.scores {
+            let vector = vec![score as f32; rng.random_range(0..=length)];
+            let text: String = vector.iter().map(|_| *words.choose(rng).unwrap()).collect();
+            builder.push(
+                0,
+                *[Value::Null, Value::Number(score), Value::Text(&text), Value::Vector(&vector)]
+                    .choose(rng)
+                    .unwrap(),
+            );
+        }
+        if rng.random() {
+            table.population.scores.fill(f64::NAN);
+        }
+        table.population.features = Some(builder.finish(&table.population.scores, &mut || ()));
+    }
     table
 }
 
@@ -56,10 +78,10 @@ fn random_requests_keep_the_contract() {
     ];
     let budgets =
         [None, None, None, Some(0), Some(1), Some(7), Some(100), Some(500), Some(i64::MAX)];
-    for seed in 0..4000 {
+    for seed in 0..5000 {
         let rng = &mut StdRng::seed_from_u64(seed);
         let table = untidy_table(rng);
-        let method = *["auto", "auto", "auto", "supg", "exact"].choose(rng).unwrap();
+        let method = *["auto", "auto", "auto", "supg", "groups", "exact"].choose(rng).unwrap();
         let confidence = *[1e-300, 0.5, 0.95, 1.0 - 1e-11, 1.0 - 1e-16, 1.0]
             [..5 + usize::from(method != "supg")]
             .choose(rng)
@@ -122,7 +144,7 @@ fn a_shortfall_forecasts_the_rest() {
     let needed = table.mean(&request(Some(0.9), Some(0.9), 0.95, None, "auto"), |outcome| {
         outcome.report.calls as f64
     });
-    for budget in [200, 1000, 2000] {
+    for budget in [200, 800, 1400] {
         let shortfall =
             table.run(&request(Some(0.9), Some(0.9), 0.95, Some(budget), "auto"), 1).err().unwrap();
         let total = (budget as u64 + shortfall.calls_needed) as f64;

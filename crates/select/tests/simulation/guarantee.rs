@@ -1,12 +1,13 @@
 //! Tables that sit just past a target: trusting the proxy gives 0.89 where 0.9 is asked.
 //! `scripts/weaken.sh` shows that these tests fail when the certifier is weakened.
 
+use approx_select::Request;
+
 use crate::table::{Outcome, Table, request};
 
 const RUNS: u64 = 2000;
 const TARGET: Option<f64> = Some(0.9);
 
-/// Counts the runs in which a reported bound is false, which include all that miss a target.
 fn check(
     table: &Table,
     precision: Option<f64>,
@@ -14,15 +15,18 @@ fn check(
     confidence: f64,
     budget: Option<i64>,
 ) {
-    let outcomes = table.runs(&request(precision, recall, confidence, budget, "auto"), RUNS);
-    let is_false = |outcome: &&Outcome| {
-        outcome.precision < outcome.report.proven_precision
-            || outcome.recall < outcome.report.proven_recall
+    check_runs(table, &request(precision, recall, confidence, budget, "auto"), RUNS);
+}
+
+/// Counts the runs in which a reported bound is false, which include all that miss a target.
+pub fn check_runs(table: &Table, request: &Request, runs: u64) {
+    let is_false = |run: &&Outcome| {
+        run.precision < run.report.proven_precision || run.recall < run.report.proven_recall
     };
-    let misses = outcomes.iter().filter(is_false).count() as u64;
-    let most = ((1.0 - confidence) * RUNS as f64).round() as u64;
-    println!("{misses} misses in {RUNS} runs");
-    assert!(misses <= most, "{misses} misses in {RUNS} runs; at most {most} are allowed");
+    let misses = table.runs(request, runs).iter().filter(is_false).count() as u64;
+    let most = ((1.0 - request.confidence) * runs as f64).round() as u64;
+    println!("{misses} misses in {runs} runs");
+    assert!(misses <= most, "{misses} misses in {runs} runs; at most {most} are allowed");
     assert!(misses > 0, "this table no longer tempts the planner, so it tests nothing");
 }
 
@@ -95,6 +99,12 @@ fn recall_under_a_budget() {
 }
 
 #[test]
-fn recall_under_a_budget_with_an_uncertain_count() {
-    check(&Table::ranked(2000, |row| row % 5 == 2), None, Some(0.6), 0.9, Some(150));
+fn recall_under_a_budget_by_counting() {
+    let table = Table::ranked(3000, |row| if row < 1500 { row % 10 != 3 } else { row % 3 == 0 });
+    check(&table, None, Some(0.8), 0.7, Some(60));
+}
+
+#[test]
+fn recall_under_a_budget_by_one_uniform_sample() {
+    check(&Table::ranked(3000, |row| row % 5 == 2), None, Some(0.6), 0.9, Some(150));
 }

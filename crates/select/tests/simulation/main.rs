@@ -3,5 +3,6 @@
 mod contract;
 mod cost;
 mod guarantee;
+mod learned;
 mod supg;
 mod table;

@@ -1,5 +1,6 @@
 //! Tables whose true answers are known, and runs on them.
 
+use approx_learn::{Builder, Kind, Value};
 use approx_select::{Arguments, Oracle, Population, Report, Request, Shortfall, select};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -22,7 +23,7 @@ struct Truth<'a> {
 }
 
 impl Oracle for Truth<'_> {
-    fn evaluate(&mut self, row: u32) -> bool {
+    fn evaluate(&mut self, row: u32, _: Option<usize>) -> bool {
         let first = self.table.population.first_twin[row as usize] as usize;
         assert!(!std::mem::replace(&mut self.asked[first], true), "paid twice for one answer");
         self.calls += 1;
@@ -66,11 +67,24 @@ impl Table {
     /// Each row as many times as `copies` says, all sharing their arguments.
     pub fn repeated(&self, copies: impl Fn(usize) -> usize) -> Self {
         let mut table = Self { population: Population::default(), truth: Vec::new() };
+        let mut sources = Vec::new();
         for (row, &matched) in self.truth.iter().enumerate() {
             let (first, end) = (table.truth.len() as u32, table.truth.len() + copies(row));
             table.truth.resize(end, matched);
             table.population.scores.resize(end, self.population.scores[row]);
             table.population.first_twin.resize(end, first);
+            sources.resize(end, row);
+        }
+        if let Some(features) = &self.population.features {
+            let mut builder = Builder::new(
+                features.columns.iter().map(|column| (column.name.clone(), Kind::Number)),
+            );
+            for (index, column) in features.columns.iter().enumerate() {
+                sources
+                    .iter()
+                    .for_each(|&row| builder.push(index, Value::Number(column.bins[row].into())));
+            }
+            table.population.features = Some(builder.finish(&table.population.scores, &mut || ()));
         }
         table
     }

@@ -1,7 +1,6 @@
-//! A lower bound on the matches in a pool, from one uniform sample (lemma 3 of
-//! `docs/guarantee.md`).
+//! What one uniform sample proves (lemmas 3 and 4 of `docs/guarantee.md`).
 
-use statrs::distribution::{DiscreteCDF, Hypergeometric};
+use statrs::distribution::{Binomial, DiscreteCDF, Hypergeometric};
 
 /// The fewest matches that `pool` rows can hold, if `drawn` of them gave `found` matches.
 /// It is too high with probability at most `risk`.
@@ -22,6 +21,13 @@ pub fn fewest_matches(pool: u64, drawn: u64, found: u64, risk: f64) -> u64 {
     low
 }
 
+/// Of `found` matches drawn with replacement and put in order, the index of the last one that at
+/// most `1 - recall` of all matches come before. That is false with probability at most `risk`.
+pub fn last_safe_match(found: u64, recall: f64, risk: f64) -> Option<u64> {
+    let law = Binomial::new(1.0 - recall, found).ok()?;
+    (0..found).take_while(|&index| law.cdf(index) < risk).last()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -38,6 +44,17 @@ mod tests {
             worst = worst.max(overshoots.map(|k| law.pmf(k)).sum());
         }
         assert!((0.045..=0.05).contains(&worst), "{worst}");
+    }
+
+    #[test]
+    fn a_cut_needs_enough_matches() {
+        // 0.9^29 is the first power under 0.05.
+        assert_eq!(
+            [0, 28, 29, 100].map(|found| last_safe_match(found, 0.9, 0.05)),
+            [None, None, Some(0), Some(4)]
+        );
+        assert_eq!(last_safe_match(1000, 1.0, 0.05), None);
+        assert_eq!(last_safe_match(1000, 0.0, 0.0), None);
     }
 
     #[test]

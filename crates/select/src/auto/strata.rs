@@ -1,0 +1,191 @@
+//! A ranking cut into strata, with what is known and believed of each. It finds open rows by their
+//! place in the order of belief.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use approx_learn::sigmoid;
+use rand::Rng;
+use rand::rngs::StdRng;
+use statrs::distribution::{ContinuousCDF, Normal};
+
+use super::model::{Evidence, Model, lone_log_odds};
+use super::outlook::Run;
+use crate::certify::{Certifier, Side};
+use crate::ranking::Ranking;
+
+/// The width of a stratum in the logit of its rank, so that strata are finest at both ends.
+const WIDTH: f64 = 0.08;
+
+/// Rows of neighbouring scores.
+struct Stratum {
+    all_ranks: Range<usize>,
+    /// The ranks among which its open rows lie.
+    ranks: Range<usize>,
+    open: u64,
+    log_odds: f64,
+}
+
+pub struct Strata {
+    /// Rows from the highest score to the lowest, then those with none.
+    pub rows: Vec<u32>,
+    pub scored: usize,
+    /// By falling score. Rows with no score are the last, which no curve speaks for.
+    strata: Vec<Stratum>,
+    evidence: Vec<Evidence>,
+    /// How many of the labels' examples are in the evidence.
+    examples: usize,
+    of_row: Vec<u16>,
+    model: Model,
+    /// The strata that had open rows at the last fit, likeliest first.
+    order: VecDeque<usize>,
+}
+
+impl Strata {
+    pub fn new(ranking: Ranking, certifier: &mut Certifier) -> Self {
+        let mut ranges = stratify(&ranking);
+        let Ranking { rows, scored, .. } = ranking;
+        ranges.push(scored..rows.len());
+        let mut of_row = vec![0; rows.len()];
+        let (mut strata, mut evidence) = (Vec::new(), Vec::new());
+        for (index, ranks) in ranges.into_iter().enumerate() {
+            let above = (ranks.start + ranks.end) as f64 / 2.0 / scored as f64;
+            evidence.push(Evidence {
+                position: -Normal::standard().inverse_cdf(above.min(1.0)),
+                ..Evidence::default()
+            });
+            let mut open = 0;
+            for &row in &rows[ranks.clone()] {
+                certifier.poll();
+                of_row[row as usize] = index as u16;
+                open += u64::from(certifier.is_open(row));
+            }
+            strata.push(Stratum { all_ranks: ranks.clone(), ranks, open, log_odds: 0.0 });
+        }
+        let model = Model::new(&evidence[..evidence.len() - 1]);
+        Self { rows, scored, strata, evidence, examples: 0, of_row, model, order: VecDeque::new() }
+    }
+
+    pub fn close(&mut self, row: u32) {
+        self.strata[usize::from(self.of_row[row as usize])].open -= 1;
+    }
+
+    pub fn reopen(&mut self, row: u32) {
+        let stratum = &mut self.strata[usize::from(self.of_row[row as usize])];
+        stratum.open += 1;
+        stratum.ranks = stratum.all_ranks.clone();
+    }
+
+    /// Fits the model to the labels, and reorders the strata by it. Gives them in that order.
+    pub fn refit(&mut self, certifier: &Certifier) -> Vec<Run> {
+        let examples = certifier.labels().examples();
+        for &(row, matched) in &examples[std::mem::replace(&mut self.examples, examples.len())..] {
+            let evidence = &mut self.evidence[usize::from(self.of_row[row as usize])];
+            evidence.calls += 1.0;
+            evidence.matches += f64::from(matched);
+        }
+        let (scored, unscored) = self.evidence.split_at(self.evidence.len() - 1);
+        let mut fit = self.model.fit(scored);
+        fit.push(lone_log_odds(&unscored[0], fit.get(fit.len() / 2).copied().unwrap_or(0.0)));
+        self.strata
+            .iter_mut()
+            .zip(&fit)
+            .for_each(|(stratum, &log_odds)| stratum.log_odds = log_odds);
+        self.order = (0..fit.len()).filter(|&index| self.strata[index].open > 0).collect();
+        self.order.make_contiguous().sort_by(|&a, &b| fit[b].total_cmp(&fit[a]));
+        self.order
+            .iter()
+            .map(|&index| Run {
+                rows: self.strata[index].open as f64,
+                rate: sigmoid(fit[index]),
+                calls: self.evidence[index].calls,
+            })
+            .collect()
+    }
+
+    /// The open row at a side's end: the likeliest to match, or the least likely.
+    pub fn outermost(&mut self, side: Side, certifier: &Certifier) -> Option<u32> {
+        let is_top = side == Side::Accept;
+        loop {
+            let stratum =
+                &mut self.strata[*if is_top { self.order.front() } else { self.order.back() }?];
+            while stratum.open > 0 {
+                let row =
+                    self.rows[if is_top { stratum.ranks.start } else { stratum.ranks.end - 1 }];
+                if certifier.is_open(row) {
+                    return Some(row);
+                }
+                if is_top { stratum.ranks.start += 1 } else { stratum.ranks.end -= 1 }
+            }
+            if is_top {
+                self.order.pop_front()
+            } else {
+                self.order.pop_back()
+            };
+        }
+    }
+
+    /// The strata of `draws` rows spread evenly over a window, given in open rows from the top.
+    /// With no window they are spread over all open rows, most thickly where the model is in doubt.
+    pub fn spread(&self, window: Option<Range<f64>>, draws: f64, rng: &mut StdRng) -> Vec<usize> {
+        let mut above = 0.0;
+        let weigh = |&index: &usize| {
+            let Stratum { open, log_odds, .. } = self.strata[index];
+            let start = above;
+            above += open as f64;
+            match &window {
+                Some(window) => (above.min(window.end) - start.max(window.start)).max(0.0),
+                None => open as f64 * (sigmoid(log_odds) * sigmoid(-log_odds)).sqrt(),
+            }
+        };
+        let weights: Vec<f64> = self.order.iter().map(weigh).collect();
+        let total: f64 = weights.iter().sum();
+        let (mut due, mut picks) = (rng.random::<f64>(), Vec::new());
+        for (&index, weight) in self.order.iter().zip(weights) {
+            due += draws * weight / total;
+            picks.resize(picks.len() + due as usize, index);
+            due = due.fract();
+        }
+        picks
+    }
+
+    pub fn any_open_row(
+        &self,
+        stratum: usize,
+        certifier: &Certifier,
+        rng: &mut StdRng,
+    ) -> Option<u32> {
+        let ranks = self.strata.get(stratum).filter(|stratum| stratum.open > 0)?.ranks.clone();
+        let start = rng.random_range(ranks.clone());
+        (start..ranks.end)
+            .chain(ranks.start..start)
+            .map(|rank| self.rows[rank])
+            .find(|&row| certifier.is_open(row))
+    }
+
+    /// The open rows, likeliest first.
+    pub fn open_rows(&self, certifier: &Certifier) -> impl Iterator<Item = u32> {
+        let ranked =
+            self.order.iter().flat_map(|&index| &self.rows[self.strata[index].ranks.clone()]);
+        ranked.copied().filter(|&row| certifier.is_open(row))
+    }
+}
+
+/// Cuts the scored ranks into strata, and never between equal scores.
+fn stratify(ranking: &Ranking) -> Vec<Range<usize>> {
+    let rows = ranking.scored;
+    let mut cuts = vec![0, rows];
+    let mut position = -(rows as f64).ln();
+    while rows > 1 && position < (rows as f64).ln() {
+        let ties = ranking.ties(((sigmoid(position) * rows as f64) as usize).min(rows - 1));
+        cuts.push(ties.start);
+        // A long tie is a stratum by itself.
+        if ties.len() as f64 > WIDTH * ties.start.min(rows - ties.start) as f64 {
+            cuts.push(ties.end);
+        }
+        position += WIDTH;
+    }
+    cuts.sort_unstable();
+    cuts.dedup();
+    cuts.windows(2).map(|pair| pair[0]..pair[1]).collect()
+}
