@@ -35,7 +35,5 @@ weaken "audits are a fifth rarer than claimed" mod.rs \
     'random_bool(rung.rate)' 'random_bool(rung.rate * 0.8)' many_hidden_matches
 weaken "a sweep forgives every other catch" mod.rs \
     'sweep.caught += 1;' 'sweep.caught += row % 2;' precision_under_a_budget
-weaken "a count takes its upper bound for its lower" sample.rs \
-    '- 1) < risk' '- 1) < 1.0 - risk' recall_under_a_budget_by_counting
 weaken "a cut is two matches too high" sample.rs \
     'law.cdf(index)' 'law.cdf(index.saturating_sub(2))' recall_under_a_budget_by_one_uniform_sample

@@ -99,7 +99,7 @@ fn recall_under_a_budget() {
 }
 
 #[test]
-fn recall_under_a_budget_by_counting() {
+fn recall_under_a_small_budget() {
     let table = Table::ranked(3000, |row| if row < 1500 { row % 10 != 3 } else { row % 3 == 0 });
     check(&table, None, Some(0.8), 0.7, Some(60));
 }
