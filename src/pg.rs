@@ -242,6 +242,12 @@ pub unsafe fn decode_c(text: *const c_char) -> String {
     decode(unsafe { CStr::from_ptr(text) }.to_bytes()).into_owned()
 }
 
+/// The same for a value of type `text`.
+pub unsafe fn decode_text(text: pg_sys::Datum) -> String {
+    // SAFETY: the caller gives a text, and the copy ends in a NUL.
+    unsafe { decode_c(pg_sys::text_to_cstring(text.cast_mut_ptr())) }
+}
+
 /// A string as server text in the current memory context. Any part of it that is not ASCII came
 /// from [`decode`].
 pub fn encode(text: &str) -> *mut c_char {

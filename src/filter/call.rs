@@ -151,7 +151,7 @@ pub unsafe fn request(
             min_recall: float(recall),
             confidence: float(confidence),
             budget: budget.and_then(|calls| i64::from_datum(calls, false)),
-            method: method.map(|text| pg::decode_c(pg_sys::text_to_cstring(text.cast_mut_ptr()))),
+            method: method.map(|text| pg::decode_text(text)),
         }
     };
     Request::new(&arguments).unwrap_or_else(|problem| {

@@ -107,10 +107,11 @@ unsafe fn hoist(root: *mut PlannerInfo) {
                 messages::repeated().raise();
             }
             call.check_options();
-            check_read_only(query, raw::get_relids_in_jointree(level.top, false));
-            let columns =
-                features::by_default(root, &call, raw::get_relids_in_jointree(level.top, false));
-            anchor(root, level, call);
+            let relations = raw::get_relids_in_jointree(level.top, false);
+            check_read_only(query, relations);
+            let columns = features::by_default(root, &call, relations);
+            anchor(root, level, relations, call);
+            // The anchor may have added a relation.
             call.extend(raw::get_relids_in_jointree(level.top, false), columns);
             (*query).havingQual =
                 pg_sys::lappend((*query).havingQual.cast(), call.node.cast()).cast();
@@ -159,7 +160,7 @@ unsafe fn collect(
 }
 
 /// Takes the calls out of a list of conditions.
-pub unsafe fn take_calls(conditions: &mut *mut Node) -> Vec<Call> {
+unsafe fn take_calls(conditions: &mut *mut Node) -> Vec<Call> {
     // SAFETY: a preprocessed clause is a list of valid expressions.
     unsafe {
         let mut others = pg::items::<Node>(conditions.cast());
@@ -209,10 +210,9 @@ unsafe fn check_read_only(query: *mut pg_sys::Query, relations: Relids) {
 /// A level with no table gets no paths, and a flattened LATERAL subquery's conditions would become
 /// conditions of the join above it. Both get a relation of one row. It holds the outer columns that
 /// the level reads, so the level is run anew for each outer row.
-unsafe fn anchor(root: *mut PlannerInfo, level: Level, call: Call) {
+unsafe fn anchor(root: *mut PlannerInfo, level: Level, relations: Relids, call: Call) {
     // SAFETY: the rewritten conditions have the same types, and read a relation of their own level.
     unsafe {
-        let relations = raw::get_relids_in_jointree(level.top, false);
         let entries = pg::items::<RangeTblEntry>((*(*root).parse).rtable);
         let mut outer: Vec<*mut Node> = Vec::new();
         let mut localise = |node: *mut Node| {

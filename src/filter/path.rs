@@ -108,10 +108,7 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
             cost.startup + cost.per_tuple * times
         };
         let planned = Planned {
-            prospect: Prospect {
-                has_proxy: !call::is_omitted(call.proxy) || !features.is_empty(),
-                ..prospect(root, (*child).rows, &call, inputs.as_deref())
-            },
+            prospect: prospect(root, (*child).rows, &call, inputs.as_deref(), !features.is_empty()),
             shares_answers: inputs.is_some(),
             features,
             retrieve_cost: (pg_sys::cpu_tuple_cost / cost(call.predicate, 1.0))
@@ -211,6 +208,7 @@ unsafe fn prospect(
     rows: f64,
     call: &Call,
     inputs: Option<&[*mut Node]>,
+    has_features: bool,
 ) -> Prospect {
     // SAFETY: the expressions are preprocessed and belong to this planner.
     unsafe {
@@ -241,7 +239,12 @@ unsafe fn prospect(
                 rows
             }
         });
-        Prospect { rows, distinct, selectivity, has_proxy: false }
+        Prospect {
+            rows,
+            distinct,
+            selectivity,
+            has_proxy: has_features || !call::is_omitted(call.proxy),
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use approx_groups::{Conjunct, MAX_GROUPS, Planner, Problem, Statistics, plan};
 use approx_select::Goal;
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+use pgrx::pg_sys::{Datum, FunctionCallInfo};
 use pgrx::{FromDatum, IntoDatum};
 use serde_json::{Map, Value, json};
 
@@ -22,7 +22,7 @@ pub fn call(call: FunctionCallInfo) -> Datum {
         };
         let required =
             |index, name| argument(index).unwrap_or_else(|| messages::null(name).raise());
-        let text = |datum: Datum| pg::decode_c(pg_sys::text_to_cstring(datum.cast_mut_ptr()));
+        let text = |datum| pg::decode_text(datum);
         let cost = |(index, name)| {
             let cost = f64::from_datum(required(index, name), false)
                 .filter(|cost| (0.0..=1e15).contains(cost));
