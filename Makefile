@@ -31,13 +31,14 @@ demo: all
 test: test-unit test-sql test-server test-weakened
 
 test-unit: all
-	$(CARGO) test $(FLAGS) --package approx-select --package approx-learn --package approx-groups
+	$(CARGO) test $(FLAGS) --package approx-clause --package approx-select --package approx-learn --package approx-groups
 
 test-sql: all
 	$(CLUSTER) scripts/regress.sh $(TARGET)/regress
 
 test-server: all
-	$(CLUSTER) cargo test $(FLAGS) --package approx-server-tests
+	@scripts/setup.sh --tests
+	$(CLUSTER) --peers cargo test $(FLAGS) --package approx-server-tests
 
 test-weakened: all
 	scripts/weaken.sh $(TARGET)/weakened
@@ -47,9 +48,10 @@ lint:
 	cargo fmt --all --check
 	$(CARGO) clippy $(FLAGS) --workspace --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*.sh
+	scripts/lint-python.sh $(TARGET)/python
 
 bench: all
-	@test -f '$(DATA)/peers.csv' || { echo 'Set DATA to the folder that holds peers.csv and the data sets.' >&2; exit 1; }
+	@scripts/setup.sh --tests
 	$(CLUSTER) cargo run $(FLAGS) --package approx-bench -- '$(DATA)' $(RUNS) $(PART)
 
 clean:

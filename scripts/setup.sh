@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # Installs the Debian packages that the build needs and that are missing, and says which.
-# With --linters, also those that `make lint` needs.
+# With --linters, also those that `make lint` needs. With --tests, also PL/Python.
 set -euo pipefail
 
 pg_config=${PG_CONFIG:-pg_config}
 postgres_version=15
 rust_version=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' "$(dirname "$0")/../Cargo.toml")
-linters=${1:-}
+linters=$([ "${1:-}" != --linters ] || echo yes)
+tests=$([ "${1:-}" != --tests ] || echo yes)
 
 has() { command -v "$1" >/dev/null; }
 fail() { echo "$*" >&2 && exit 1; }
@@ -15,6 +16,7 @@ has_rust() { has cargo && is_recent "$(rustc --version 2>/dev/null | cut -d' ' -
 has_libclang() { compgen -G '/usr/lib/llvm-*/lib/libclang.so' >/dev/null || [ -n "${LIBCLANG_PATH:-}" ]; }
 has_server() { has "$pg_config" && [ -x "$("$pg_config" --bindir 2>/dev/null)/initdb" ]; }
 has_headers() { has "$pg_config" && [ -f "$("$pg_config" --includedir-server 2>/dev/null)/postgres.h" ]; }
+has_plpython() { has "$pg_config" && [ -f "$("$pg_config" --pkglibdir 2>/dev/null)/plpython3.so" ]; }
 
 apt_get() {
     has apt-get || fail "Some tools are missing, and this is not Debian. docs/install.md lists what to install."
@@ -35,6 +37,8 @@ has_libclang || missing+=(libclang-dev)
 has_server || missing+=("postgresql-$postgres_version")
 has_headers || missing+=("postgresql-server-dev-$postgres_version")
 [ -z "$linters" ] || has shellcheck || missing+=(shellcheck)
+[ -z "$linters" ] || python3 -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)
+[ -z "$tests" ] || has_plpython || missing+=("postgresql-plpython3-$postgres_version")
 # Debian's own rustc is too old; its -web packages follow the releases.
 has rustup || has_rust || missing+=(ca-certificates rustc-web cargo-web rustfmt-web rust-web-clippy)
 [ ${#missing[@]} = 0 ] || install "${missing[@]}"

@@ -32,7 +32,7 @@ weaken "a claim is one error too tight" ladder.rs \
 weaken "a ladder's risk is halved" ladder.rs \
     'broken += missing;' 'broken += missing / 2.0;' impostors_on_top
 weaken "audits are a fifth rarer than claimed" mod.rs \
-    'random_bool(rung.rate)' 'random_bool(rung.rate * 0.8)' many_hidden_matches
+    'coin < rate' 'coin < rate * 0.8' many_hidden_matches
 weaken "a sweep forgives every other catch" mod.rs \
     'sweep.caught += 1;' 'sweep.caught += row % 2;' precision_under_a_budget
 weaken "a cut is two matches too high" sample.rs \

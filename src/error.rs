@@ -11,7 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use pgrx::pg_sys::{self, ErrorData};
 use pgrx::{PgLogLevel, PgSqlErrorCode};
 
-use crate::pg::{encode, raw};
+use crate::pg::{c_string, characters, encode, raw};
 
 /// An error or a notice: a lower-case fact, then a detail and a hint in full sentences.
 #[must_use]
@@ -19,7 +19,11 @@ pub struct Message {
     code: PgSqlErrorCode,
     fact: String,
     detail: Option<String>,
+    /// Empty for a notice that needs none.
     hint: String,
+    position: c_int,
+    /// The text that the position is in, if not the statement's.
+    query: Option<Vec<u8>>,
 }
 
 /// An error on its way up through Rust frames. It lives in a PostgreSQL memory context.
@@ -30,11 +34,21 @@ unsafe impl Send for InFlight {}
 
 impl Message {
     pub fn new(code: PgSqlErrorCode, fact: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { code, fact: fact.into(), detail: None, hint: hint.into() }
+        Self { code, fact: fact.into(), detail: None, hint: hint.into(), position: 0, query: None }
     }
 
     pub fn detail(self, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..self }
+    }
+
+    /// Points at a place in the statement's text, given all that comes before it.
+    pub fn after(self, before: &[u8]) -> Self {
+        Self { position: characters(before) + 1, ..self }
+    }
+
+    /// Points at a place in a query that a function was given as text.
+    pub fn within(self, query: &[u8], at: usize) -> Self {
+        Self { query: Some(query.to_vec()), ..self.after(&query[..at]) }
     }
 
     pub fn raise(self) -> ! {
@@ -48,7 +62,10 @@ impl Message {
             sqlerrcode: self.code as c_int,
             message: encode(&self.fact),
             detail: self.detail.as_deref().map_or(std::ptr::null_mut(), encode),
-            hint: encode(&self.hint),
+            hint: if self.hint.is_empty() { std::ptr::null_mut() } else { encode(&self.hint) },
+            cursorpos: if self.query.is_none() { self.position } else { 0 },
+            internalpos: if self.query.is_some() { self.position } else { 0 },
+            internalquery: self.query.as_deref().map_or(std::ptr::null_mut(), c_string),
             filename: c"pg_approx".as_ptr().cast::<c_char>(),
             ..ErrorData::default()
         };

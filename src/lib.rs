@@ -2,10 +2,13 @@
 
 #![allow(unsafe_code, reason = "this crate is the bridge to PostgreSQL's C interface")]
 
+mod catalog;
+mod clause;
 mod error;
 mod filter;
 mod pg;
 mod settings;
+mod utility;
 
 pgrx::pg_module_magic!();
 
@@ -14,5 +17,7 @@ extern "C-unwind" fn _PG_init() {
     error::boundary(|| {
         settings::define();
         filter::install();
+        clause::install();
+        utility::install();
     });
 }

@@ -1,6 +1,7 @@
 //! The `approx.*` settings.
 
 use std::ffi::{CStr, CString, c_char, c_void};
+use std::time::Duration;
 
 use pgrx::pg_sys;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
@@ -9,8 +10,39 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 static SEED: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
 static MAX_ROWS: GucSetting<i32> = GucSetting::<i32>::new(50_000_000);
 static MAX_FEATURE_KB: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
+static MAX_CALLS: GucSetting<i32> = GucSetting::<i32>::new(-1);
+static PROGRESS_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
+static INDEX_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
 
 pub fn define() {
+    GucRegistry::define_int_guc(
+        c"approx.max_calls",
+        c"The most calls that the filters of one statement may make.",
+        c"-1 sets no limit.",
+        &MAX_CALLS,
+        -1,
+        i32::MAX,
+        GucContext::Suset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"approx.progress_interval",
+        c"The time between notices of a long run's progress.",
+        c"0 turns them off.",
+        &PROGRESS_MS,
+        0,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_bool_guc(
+        c"approx.enable_index_sampling",
+        c"Lets approx.filter take its scores from an index, and fetch only the rows that it needs.",
+        c"",
+        &INDEX_SAMPLING,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
     GucRegistry::define_int_guc(
         c"approx.max_feature_memory",
         c"The most memory that one approx.filter may keep its features in.",
@@ -69,11 +101,20 @@ fn parse_seed(text: &CStr) -> Option<i64> {
     text.to_str().ok()?.trim().parse().ok()
 }
 
-/// The seed that is set, or a new one.
-pub fn seed() -> i64 {
-    // 53 bits survive every JSON parser.
-    let drawn = || (u64::from_ne_bytes(crate::pg::random_bytes()) >> 11) as i64;
-    SEED.get().and_then(|text| parse_seed(&text)).unwrap_or_else(drawn)
+pub fn seed() -> Option<i64> {
+    SEED.get().and_then(|text| parse_seed(&text))
+}
+
+pub fn max_calls() -> Option<u64> {
+    MAX_CALLS.get().try_into().ok()
+}
+
+pub fn progress_interval() -> Option<Duration> {
+    Some(Duration::from_millis(PROGRESS_MS.get() as u64)).filter(|interval| !interval.is_zero())
+}
+
+pub fn enable_index_sampling() -> bool {
+    INDEX_SAMPLING.get()
 }
 
 pub fn max_rows() -> usize {

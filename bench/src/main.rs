@@ -1,11 +1,13 @@
-//! Runs labelled data sets through SQL, and prints the tables of `docs/benchmarks.md`.
+//! Runs the benchmarks through SQL, and prints the tables of `docs/benchmarks.md`.
 //!
-//! Usage: `approx-bench DATA RUNS [proxies|features]`, with `PGHOST` naming a throwaway cluster's
+//! Usage: `approx-bench DATA RUNS [PART]`, with `PGHOST` naming a throwaway cluster's
 //! socket directory.
 
 mod features;
 mod figures;
+mod latency;
 mod proxies;
+mod scale;
 mod session;
 
 use std::num::NonZeroU32;
@@ -15,21 +17,28 @@ use anyhow::{Context, Result, bail};
 
 use session::Session;
 
+const PARTS: [&str; 4] = ["proxies", "features", "scale", "latency"];
+
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let (data, runs, part) = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [data, runs] => (data, runs, None),
-        [data, runs, part @ ("proxies" | "features")] => (data, runs, Some(part)),
-        _ => bail!("usage: approx-bench DATA RUNS [proxies|features]"),
+    let (data, runs, parts) = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [data, runs] => (Path::new(data), runs, PARTS.to_vec()),
+        [data, runs, part] if PARTS.contains(&part) => (Path::new(data), runs, vec![part]),
+        _ => bail!("usage: approx-bench DATA RUNS [{}]", PARTS.join("|")),
     };
     let runs = runs.parse::<NonZeroU32>().context("RUNS must be a positive number")?.get();
-    let mut session = Session::open(Path::new(data))?;
-    if part != Some("features") {
-        proxies::run(&mut session, runs)?;
-    }
-    if part != Some("proxies") {
-        // Each of these runs trains models, and so takes far longer.
-        features::run(&mut session, runs.div_ceil(5))?;
+    let mut session = Session::open(data)?;
+    for part in parts {
+        match part {
+            "scale" => scale::run(&mut session)?,
+            "latency" => latency::run(&mut session)?,
+            _ if !data.join("peers.csv").exists() => {
+                bail!("set DATA to the folder that holds peers.csv and the data sets")
+            }
+            "proxies" => proxies::run(&mut session, runs)?,
+            // Each of these runs trains models, and so takes far longer.
+            _ => features::run(&mut session, runs.div_ceil(5))?,
+        }
     }
     Ok(())
 }

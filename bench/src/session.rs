@@ -38,9 +38,13 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn open(data: &Path) -> Result<Self> {
+    pub fn connect() -> Result<Client> {
         let host = std::env::var("PGHOST").context("run this with `make bench`")?;
-        let mut client = Config::new().host_path(host).user("postgres").connect(NoTls)?;
+        Ok(Config::new().host_path(host).user("postgres").connect(NoTls)?)
+    }
+
+    pub fn open(data: &Path) -> Result<Self> {
+        let mut client = Self::connect()?;
         client.batch_execute(SCHEMA)?;
         Ok(Self { client, data: data.to_owned() })
     }

@@ -50,6 +50,12 @@ impl Call {
         }
     }
 
+    pub fn set_predicate(&mut self, predicate: *mut Node) {
+        self.predicate = predicate;
+        // SAFETY: the node is valid, and its list of arguments is not empty.
+        unsafe { (*(*(*self.node).args).elements).ptr_value = predicate.cast() }
+    }
+
     /// Adds what `hoist` found as extra arguments: the relations of the call's query level, and
     /// the columns to learn from by default.
     pub fn extend(&self, level: pg_sys::Relids, columns: Vec<*mut Node>) {

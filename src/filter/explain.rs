@@ -2,14 +2,14 @@
 
 use std::ptr::null;
 
-use approx_select::forecast;
+use approx_select::{Request, forecast};
 use pgrx::pg_sys::{self, CustomScanState, ExplainState, List};
 use serde_json::{Value, json};
 
-use super::call;
-use super::path::Expressions;
+use super::planned::Expressions;
 use super::record::Record;
-use crate::pg;
+use super::{call, messages};
+use crate::{pg, settings};
 
 const GROUP_FIELDS: [&str; 6] =
     ["size", "sampled", "selectivity", "decision", "retrieve", "evaluate"];
@@ -48,14 +48,64 @@ pub unsafe fn print(
         let calls = record
             .request
             .map(|request| forecast(&request, &planned.prospect).calls.round() as u64);
-        fields.push(("forecast_calls", json!(calls)));
-        if (*output).analyze {
-            fields.extend(record.done());
+        fields.extend([
+            ("index_sampling", json!(planned.is_indexed.then_some(true))),
+            ("batch_size", json!(record.batch_size)),
+            ("remembered", json!(record.is_remembered.then_some(true))),
+            ("forecast_calls", json!(calls)),
+        ]);
+        fields.iter().for_each(|(name, value)| property(name, value, output));
+        let capped =
+            |request: Request| settings::max_calls().map_or(request, |calls| request.capped(calls));
+        if let Some(ranges) = record.request.and_then(|request| {
+            planned.costs.ranges(
+                &capped(request),
+                &planned.prospect,
+                record.is_remembered || record.has_limit,
+            )
+        }) {
+            range("Calls", Some(ranges.calls), messages::number, output);
+            range("Time", ranges.ms, |ms| messages::duration(ms / 1e3), output);
+            range("Price", ranges.price, |price| messages::number(significant(price)), output);
         }
+        let mut fields = if (*output).analyze { record.done() } else { Vec::new() };
+        fields.retain(|field| *field != ("answers_reused", json!(0)));
+        fields.push((
+            "stopped_at_limit",
+            json!(((*output).analyze && record.is_stopped()).then_some(true)),
+        ));
         for (name, value) in fields {
             property(name, &value, output);
         }
     }
+}
+
+/// Prints the least and the most of a forecast: as one line of text, or as two numbers.
+unsafe fn range(
+    name: &str,
+    ends: Option<[f64; 2]>,
+    words: fn(f64) -> String,
+    output: *mut ExplainState,
+) {
+    let Some([least, most]) = ends else { return };
+    // SAFETY: the state is EXPLAIN's.
+    unsafe {
+        if (*output).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
+            property(
+                &format!("{name}_range"),
+                &json!(format!("{} to {}", words(least), words(most))),
+                output,
+            );
+        } else {
+            property(&format!("min_{name}"), &json!(significant(least)), output);
+            property(&format!("max_{name}"), &json!(significant(most)), output);
+        }
+    }
+}
+
+/// Without the noise that multiplying leaves in the last digits.
+fn significant(value: f64) -> f64 {
+    format!("{value:.11e}").parse().expect("a float was printed")
 }
 
 /// Prints `rows_returned` as `Rows Returned`. A null is left out.
@@ -66,6 +116,7 @@ unsafe fn property(name: &str, value: &Value, output: *mut ExplainState) {
     // SAFETY: the strings end in a NUL, and are copied.
     unsafe {
         match value {
+            Value::Bool(flag) => pg_sys::ExplainPropertyBool(label, *flag, output),
             Value::String(text) => pg_sys::ExplainPropertyText(label, pg::encode(text), output),
             Value::Number(number) => match number.as_i64() {
                 Some(count) => pg_sys::ExplainPropertyInteger(label, null(), count, output),

@@ -14,7 +14,7 @@ use pgrx::pg_sys::{
 };
 
 use super::call::{self, Call, FUNCTION};
-use super::{features, messages};
+use super::{features, inlining, messages};
 use crate::pg::{self, raw};
 
 /// Answers a request to simplify a call. Only the trigger gets a replacement.
@@ -29,8 +29,8 @@ pub unsafe fn simplify(root: *mut PlannerInfo, function: *mut FuncExpr) -> Optio
         if root.is_null() || (*root).parse.is_null() {
             messages::misplaced().raise();
         }
-        if is_trigger(function.cast()) {
-            hoist(root);
+        if let Some(written) = trigger_load(function.cast()) {
+            hoist(root, written);
             return Some(pg_sys::makeBoolConst(true, false));
         }
         let is_armed = |&entry: &*mut RangeTblEntry| {
@@ -38,7 +38,7 @@ pub unsafe fn simplify(root: *mut PlannerInfo, function: *mut FuncExpr) -> Optio
         };
         if !pg::items((*(*root).parse).rtable).iter().any(is_armed) {
             let mut arguments = vec![pg_sys::makeBoolConst(false, true); call::ARGUMENTS];
-            arguments[call::FEATURES] = call::internal(pg_sys::Datum::null());
+            arguments[call::FEATURES] = call::internal(inlining::written_predicates(root).into());
             let trigger = pg::make(FuncExpr { args: pg::list(arguments), ..*function });
             add_values(root, &[trigger.cast()], false);
         }
@@ -47,13 +47,17 @@ pub unsafe fn simplify(root: *mut PlannerInfo, function: *mut FuncExpr) -> Optio
 }
 
 unsafe fn is_trigger(node: *mut Node) -> bool {
+    // SAFETY: the node is valid.
+    unsafe { trigger_load(node).is_some() }
+}
+
+/// What a trigger carries: the predicates as they were written.
+unsafe fn trigger_load(node: *mut Node) -> Option<*mut pg_sys::List> {
     // SAFETY: the arguments of a valid call are valid.
     unsafe {
-        let features =
-            Call::from_node(node).and_then(|call| pg::cast::<pg_sys::Const>(call.features));
-        features.is_some_and(|features| {
-            features.consttype == pg_sys::INTERNALOID && !features.constisnull
-        })
+        let features = pg::cast::<pg_sys::Const>(Call::from_node(node)?.features)?;
+        (features.consttype == pg_sys::INTERNALOID && !features.constisnull)
+            .then(|| features.constvalue.cast_mut_ptr())
     }
 }
 
@@ -90,7 +94,7 @@ struct Level {
     top: *mut Node,
 }
 
-unsafe fn hoist(root: *mut PlannerInfo) {
+unsafe fn hoist(root: *mut PlannerInfo, written: *mut pg_sys::List) {
     // SAFETY: all clauses are preprocessed, so each is a list of conditions and none is being read.
     unsafe {
         let query = (*root).parse;
@@ -99,7 +103,11 @@ unsafe fn hoist(root: *mut PlannerInfo) {
         if pg::contains(query.cast(), |node| Call::from_node(node).is_some() && !is_trigger(node)) {
             messages::misplaced().raise();
         }
-        for (index, &(level, call)) in found.iter().enumerate() {
+        // A level's IN and EXISTS conditions stand above it in the join tree, but lie inside it.
+        found.sort_by_cached_key(|found| {
+            pg_sys::bms_num_members(raw::get_relids_in_jointree(found.0.top, false))
+        });
+        for (index, &(level, place, mut call)) in found.iter().enumerate() {
             let arguments = (*call.node).args.cast();
             if found[..index].iter().any(|earlier| earlier.0.from == level.from)
                 || pg::contains(arguments, |node| Call::from_node(node).is_some())
@@ -107,6 +115,9 @@ unsafe fn hoist(root: *mut PlannerInfo) {
                 messages::repeated().raise();
             }
             call.check_options();
+            if let Some(predicate) = inlining::restored(root, written, place) {
+                call.set_predicate(predicate);
+            }
             let relations = raw::get_relids_in_jointree(level.top, false);
             check_read_only(query, relations);
             let columns = features::by_default(root, &call, relations);
@@ -119,7 +130,7 @@ unsafe fn hoist(root: *mut PlannerInfo) {
     }
 }
 
-/// Removes the calls that are conditions of a level, innermost first.
+/// Removes the calls that are conditions of a level, innermost first, and notes the node of each.
 ///
 /// `level` is the one whose WHERE could hold this node's conditions, if any could. `top` is the
 /// highest of the semi-joins and anti-joins that stand directly on this node.
@@ -128,7 +139,7 @@ unsafe fn collect(
     node: *mut Node,
     level: Option<Level>,
     top: Option<*mut Node>,
-    found: &mut Vec<(Level, Call)>,
+    found: &mut Vec<(Level, *mut Node, Call)>,
 ) {
     // SAFETY: a join tree holds only these two kinds of node and range table references.
     unsafe {
@@ -138,7 +149,7 @@ unsafe fn collect(
             for child in pg::items(from.fromlist) {
                 collect(root, child, Some(level), None, found);
             }
-            found.extend(take_calls(&mut from.quals).into_iter().map(|call| (level, call)));
+            found.extend(take_calls(&mut from.quals).into_iter().map(|call| (level, node, call)));
         } else if let Some(join) = pg::cast::<JoinExpr>(node) {
             let (left, right, top) = match join.jointype {
                 JoinType::JOIN_INNER => (level, level, None),
@@ -151,7 +162,7 @@ unsafe fn collect(
             collect(root, join.rarg, right, None, found);
             for call in take_calls(&mut join.quals) {
                 match left.and(right).filter(|level| belongs(root, join, level)) {
-                    Some(level) => found.push((level, call)),
+                    Some(level) => found.push((level, node, call)),
                     None => messages::misplaced_in_join().raise(),
                 }
             }

@@ -6,7 +6,7 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParamKind};
 
-use crate::pg;
+use crate::pg::{self, is_defined_by_user};
 
 /// An argument that costs more than this many operators is not computed for every row.
 const CHEAP_OPERATORS: f64 = 20.0;
@@ -18,13 +18,21 @@ struct Place {
     always_runs: bool,
 }
 
+#[derive(Default)]
+pub struct Inputs {
+    /// They can differ between rows, or between scans.
+    pub varying: Vec<*mut Node>,
+    /// They are the same throughout a statement, and safe to compute at its start.
+    pub fixed: Vec<*mut Node>,
+}
+
 /// None if the predicate draws a value of its own for each row, as `random()` does.
 ///
 /// # Safety
 ///
 /// `predicate` is a preprocessed expression.
-pub unsafe fn find(predicate: *mut Node) -> Option<Vec<*mut Node>> {
-    let mut inputs = Vec::new();
+pub unsafe fn find(predicate: *mut Node) -> Option<Inputs> {
+    let (mut inputs, mut fixed) = (Vec::new(), Vec::new());
     let mut pending = vec![(predicate, Place { in_paid_call: false, always_runs: true })];
     // SAFETY: the children of a valid expression are valid.
     unsafe {
@@ -32,6 +40,8 @@ pub unsafe fn find(predicate: *mut Node) -> Option<Vec<*mut Node>> {
             let is_argument = place.in_paid_call && place.always_runs && is_cheap(node);
             if is_input(node) || is_argument && pg::contains(node, |node| is_input(node)) {
                 inputs.push(node);
+            } else if is_argument || is_fixed(node) {
+                fixed.push(node);
             } else if draws_a_value(node, place) {
                 return None;
             } else if let Some(subplan) = pg::cast::<pg_sys::SubPlan>(node) {
@@ -50,7 +60,10 @@ pub unsafe fn find(predicate: *mut Node) -> Option<Vec<*mut Node>> {
                 pending.extend(pg::children(node).into_iter().map(|child| (child, place)));
             }
         }
-        (!inputs.is_empty() || !pg_sys::contain_volatile_functions(predicate)).then_some(inputs)
+        // A long number is the likeliest to rise through a table, which shows at once that no rows agree.
+        inputs.sort_by_key(|&input| -pg_sys::get_typlen(pg_sys::exprType(input)));
+        (!inputs.is_empty() || !pg_sys::contain_volatile_functions(predicate))
+            .then_some(Inputs { varying: inputs, fixed })
     }
 }
 
@@ -87,13 +100,21 @@ unsafe fn is_input(node: *mut Node) -> bool {
     unsafe { pg::is_column(node) || is_outer_parameter(node) }
 }
 
+/// A constant, a statement's parameter, or a value such as `now()`.
+unsafe fn is_fixed(node: *mut Node) -> bool {
+    // SAFETY: the node is valid.
+    unsafe {
+        matches!((*node).type_, NodeTag::T_Const | NodeTag::T_SQLValueFunction)
+            || pg::cast::<pg_sys::Param>(node)
+                .is_some_and(|param| param.paramkind == ParamKind::PARAM_EXTERN)
+            || pg::cast::<pg_sys::FuncExpr>(node)
+                .is_some_and(|call| call.args.is_null() && !is_paid(call.funcid))
+    }
+}
+
 fn is_volatile(function: Oid) -> bool {
     // SAFETY: the function comes from a planned expression, and a missing one raises an error.
     unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE }
-}
-
-fn is_defined_by_user(function: Oid) -> bool {
-    function.to_u32() >= pg_sys::FirstNormalObjectId
 }
 
 fn is_paid(function: Oid) -> bool {
@@ -117,12 +138,7 @@ pub unsafe fn cost(expression: *mut Node) -> pg_sys::QualCost {
 /// `expression` is valid.
 pub unsafe fn calls_out(expression: *mut Node) -> bool {
     // SAFETY: the children of a valid expression are valid.
-    unsafe {
-        pg_sys::contain_subplans(expression)
-            || pg::contains(expression, |node| {
-                pg::functions(node).into_iter().any(is_defined_by_user)
-            })
-    }
+    unsafe { pg_sys::contain_subplans(expression) || !pg::user_functions(expression).is_empty() }
 }
 
 unsafe fn is_cheap(node: *mut Node) -> bool {
@@ -144,6 +160,25 @@ unsafe fn draws_a_value(node: *mut Node, place: Place) -> bool {
             is_volatile(call.funcid)
                 && (is_source || place.in_paid_call && !pg::contains(node, |node| is_input(node)))
         })
+    }
+}
+
+/// The expressions under a node that are computed whenever it is.
+///
+/// # Safety
+///
+/// `node` is valid.
+pub unsafe fn sure_arguments(node: *mut Node) -> Vec<*mut Node> {
+    // SAFETY: as the caller promises.
+    unsafe {
+        let stops_early = pg::cast::<pg_sys::BoolExpr>(node)
+            .map(|logic| logic.args)
+            .or(pg::cast::<pg_sys::CoalesceExpr>(node).map(|coalesce| coalesce.args));
+        match stops_early {
+            Some(arguments) => pg::items(arguments)[..1].to_vec(),
+            None if runs_all_arguments(node) => pg::children(node),
+            None => Vec::new(),
+        }
     }
 }
 

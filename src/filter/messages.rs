@@ -1,10 +1,13 @@
 //! Everything that `approx.filter` says to a user.
 
 use approx_groups::MAX_GROUPS;
-use approx_select::{InvalidArgument, Shortfall};
+use approx_select::{InvalidArgument, Progress, Shortfall};
 use pgrx::PgSqlErrorCode::{self, *};
 
+use pgrx::pg_sys::Oid;
+
 use crate::error::Message;
+use crate::pg;
 
 const INVALID: PgSqlErrorCode = ERRCODE_INVALID_PARAMETER_VALUE;
 const UNSUPPORTED: PgSqlErrorCode = ERRCODE_FEATURE_NOT_SUPPORTED;
@@ -201,22 +204,80 @@ pub fn number(value: f64) -> String {
     }
 }
 
+/// A proven bound, rounded down so that it stays true.
+fn bound(share: f64) -> String {
+    format!("{:.3}", (share * 1000.0).floor() / 1000.0)
+}
+
+pub fn duration(seconds: f64) -> String {
+    let units = [(86_400.0, "d"), (3600.0, "h"), (60.0, "min"), (1.0, "s")];
+    let (size, unit) = units.into_iter().find(|unit| seconds >= unit.0).unwrap_or((1e-3, "ms"));
+    format!("{:.1} {unit}", seconds / size)
+}
+
+fn shortfall_detail(calls: u64, shortfall: &Shortfall) -> String {
+    format!(
+        "After {calls} calls, precision of at least {} and recall of at least {} are proven. About {} more calls are needed.",
+        bound(shortfall.proven_precision),
+        bound(shortfall.proven_recall),
+        shortfall.calls_needed,
+    )
+}
+
 pub fn budget_spent(budget: u64, calls: u64, shortfall: &Shortfall) -> Message {
-    let round_down = |bound: f64| (bound * 1000.0).floor() / 1000.0;
-    let Shortfall { proven_precision, proven_recall, calls_needed } = *shortfall;
     Message::new(
         ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
         format!("budget of {budget} calls is too small to prove the targets"),
         format!(
             "Raise budget to about {}, lower a target, or give one target and get the best result that the budget allows.",
-            calls + calls_needed
+            calls + shortfall.calls_needed
         ),
     )
-    .detail(format!(
-        "After {calls} calls, precision of at least {:.3} and recall of at least {:.3} are proven. About {calls_needed} more calls are needed.",
-        round_down(proven_precision),
-        round_down(proven_recall),
-    ))
+    .detail(shortfall_detail(calls, shortfall))
+}
+
+pub fn cap_reached(cap: u64, calls: u64, shortfall: &Shortfall) -> Message {
+    Message::new(
+        ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+        format!("the statement needs more than the {cap} calls that approx.max_calls allows"),
+        "Narrow the query, lower a target, give one target and a budget, or have a superuser raise the setting.",
+    )
+    .detail(shortfall_detail(calls, shortfall))
+}
+
+pub fn progress(calls: u64, progress: &Progress, calls_left: u64, seconds_left: f64) -> Message {
+    let fact = format!(
+        "approx.filter has made {calls} calls and proven precision {} and recall {}; about {calls_left} calls and {} are left",
+        bound(progress.proven_precision),
+        bound(progress.proven_recall),
+        duration(seconds_left),
+    );
+    Message::new(ERRCODE_SUCCESSFUL_COMPLETION, fact, "")
+}
+
+pub fn bad_reply(twin: Oid, reply: &str, sent: usize) -> Message {
+    Message::new(
+        ERRCODE_ARRAY_ELEMENT_ERROR,
+        format!(
+            "batch function {} returned {reply} for a batch of length {sent}",
+            pg::signature(twin)
+        ),
+        "It must return one element for each element of its arguments, in the same order. An element may be NULL.",
+    )
+}
+
+/// For a call that has just failed and set `errno`.
+pub fn temporary_file(action: &str) -> Message {
+    let cause = std::io::Error::last_os_error();
+    Message::new(
+        if cause.raw_os_error() == Some(libc::ENOSPC) {
+            ERRCODE_DISK_FULL
+        } else {
+            ERRCODE_IO_ERROR
+        },
+        format!("could not {action} the temporary file of approx.filter: {cause}"),
+        "Check the space in temp_tablespaces, select fewer columns, or raise work_mem.",
+    )
 }
 
 pub fn too_many_rows(limit: usize) -> Message {
@@ -224,6 +285,14 @@ pub fn too_many_rows(limit: usize) -> Message {
         ERRCODE_PROGRAM_LIMIT_EXCEEDED,
         format!("approx.filter cannot consider more than {limit} rows"),
         "Narrow the query with cheap conditions, or have a superuser raise approx.max_rows.",
+    )
+}
+
+pub fn out_of_memory(rows: usize) -> Message {
+    Message::new(
+        ERRCODE_OUT_OF_MEMORY,
+        format!("approx.filter is out of memory after {rows} rows"),
+        "Narrow the query with cheap conditions.",
     )
 }
 

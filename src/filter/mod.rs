@@ -1,30 +1,50 @@
 //! `approx.filter`: from a call in a WHERE clause to a plan node that selects rows.
 //! `docs/architecture.md` follows one query through these modules.
 
+mod answers;
+mod asker;
+mod batch;
 mod call;
+mod costs;
+mod estimate;
 mod explain;
 mod expression;
 mod features;
 mod hoist;
 mod hooks;
+mod inlining;
 mod inputs;
+mod limit;
+mod load;
 mod messages;
 mod node;
 mod path;
 mod plan_groups;
+mod planned;
 mod predicate;
+mod progress;
 mod record;
 mod rows;
+mod run;
+mod sampling;
 mod scan;
+mod selector;
 mod statement;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 use crate::pg::{self, sql_function};
+pub use answers::kept::forget as forget_kept_answers;
 
 pub fn install() {
     hooks::install();
     node::register();
+}
+
+/// Leaves nothing of past statements for the connection's next user.
+pub fn reset_session() {
+    answers::kept::clear();
+    statement::clear_last_run();
 }
 
 sql_function!("approx_filter", never_called);

@@ -105,7 +105,7 @@ unsafe extern "C-unwind" fn rescan(node: *mut CustomScanState) {
 unsafe extern "C-unwind" fn end(node: *mut CustomScanState) {
     // SAFETY: the executor has begun the node and its child, and this frame owns nothing.
     unsafe {
-        boundary(|| scan(node).release());
+        boundary(|| scan(node).end());
         raw::ExecEndNode((*node).ss.ps.lefttree);
     }
 }

@@ -1,87 +1,25 @@
-//! The filter's path and plan, with their row and cost estimates.
+//! The filter's path and plan.
 
-use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
 
-use approx_select::{Prospect, forecast};
+use approx_select::{Goal, forecast};
 use pgrx::pg_sys::{self, CustomPath, CustomScan, List, Node, NodeTag, PlannerInfo, RelOptInfo};
-use serde::{Deserialize, Serialize};
 
+use super::answers::Template;
 use super::call::{self, Call};
-use super::features::{self, Feature};
-use super::{inputs, node};
+use super::costs::Costs;
+use super::planned::{Expressions, Planned};
+use super::sampling::Sampling;
+use super::{estimate, features, inputs, node};
+use crate::catalog::{self, Registration};
 use crate::error::boundary;
 use crate::pg;
 
-/// PostgreSQL's own guess for a boolean function.
-const DEFAULT_SELECTIVITY: f64 = 1.0 / 3.0;
 /// A predicate that claims to be cheap is still taken to cost three retrievals.
 const MAX_RETRIEVE_COST: f64 = 1.0 / 3.0;
 /// Storing, hashing and ranking a row, or learning from one of its features, in units of
 /// `cpu_tuple_cost`.
 const ROW_OVERHEAD: f64 = 5.0;
-
-/// What the planner tells the executor, as JSON in `custom_private`.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Planned {
-    pub prospect: Prospect,
-    /// Rows with equal inputs may share an evaluation.
-    pub shares_answers: bool,
-    /// One for each of the expressions' features.
-    pub features: Vec<Feature>,
-    /// The cost of passing a row on, where a call costs 1.
-    pub retrieve_cost: f64,
-    /// A concurrent update elsewhere in the statement makes the executor recheck single rows.
-    pub has_row_marks: bool,
-    /// The call is part of a view, and so may read what the caller cannot.
-    pub is_stored: bool,
-}
-
-/// The layout of `custom_exprs`.
-pub struct Expressions {
-    pub predicate: *mut Node,
-    pub proxy: *mut Node,
-    pub options: [*mut Node; 5],
-    pub features: Vec<*mut Node>,
-    pub inputs: Vec<*mut Node>,
-}
-
-impl Expressions {
-    fn into_list(self) -> *mut List {
-        pg::list(
-            [self.predicate, self.proxy]
-                .into_iter()
-                .chain(self.options)
-                .chain(self.features)
-                .chain(self.inputs),
-        )
-    }
-
-    /// # Safety
-    ///
-    /// `plan` was made by this module.
-    pub unsafe fn of(plan: &CustomScan) -> (Self, Planned) {
-        // SAFETY: `cover` made both lists, and the JSON ends in a NUL.
-        let (all, json) = unsafe {
-            let json = pg::items::<pg_sys::String>(plan.custom_private)[0];
-            (pg::items::<Node>(plan.custom_exprs), CStr::from_ptr((*json).sval))
-        };
-        let planned: Planned =
-            serde_json::from_slice(json.to_bytes()).expect("the planner wrote it");
-        let (features, inputs) = all[7..].split_at(planned.features.len());
-        let options = std::array::from_fn(|i| all[2 + i]);
-        (
-            Self {
-                predicate: all[0],
-                proxy: all[1],
-                options,
-                features: features.to_vec(),
-                inputs: inputs.to_vec(),
-            },
-            planned,
-        )
-    }
-}
 
 static METHODS: node::Methods<pg_sys::CustomPathMethods> =
     node::Methods(pg_sys::CustomPathMethods {
@@ -99,49 +37,72 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
     // SAFETY: all nodes are the planner's, and the child is a complete path of this relation.
     unsafe {
         pg_sys::set_cheapest(rel);
-        let child = (*rel).cheapest_total_path;
-        let inputs = inputs::find(call.predicate);
+        catalog::depend_on(root);
+        let mut child = (*rel).cheapest_total_path;
+        let (inputs, registrations) =
+            (inputs::find(call.predicate), Registration::all(call.predicate));
         let marks = pg::items::<pg_sys::PlanRowMark>((*root).rowMarks);
         let (features, feature_values) = features::of_call(root, &call);
-        let cost = |expression: *mut Node, times: f64| {
-            let cost = inputs::cost(expression);
-            cost.startup + cost.per_tuple * times
-        };
-        let planned = Planned {
-            prospect: prospect(root, (*child).rows, &call, inputs.as_deref(), !features.is_empty()),
+        let (costs, own_cost) = (Costs::of(&registrations), inputs::cost(call.predicate));
+        let per_call =
+            costs.units().map_or(own_cost.per_tuple, |units| units.max(pg_sys::cpu_operator_cost));
+        let varying = inputs.as_ref().map(|inputs| &inputs.varying[..]);
+        let mut planned = Planned {
+            prospect: estimate::prospect(root, (*child).rows, &call, varying, !features.is_empty()),
             shares_answers: inputs.is_some(),
+            inputs: varying.map_or(0, <[_]>::len),
+            template: inputs.as_ref().and_then(|inputs| Template::of(root, call.predicate, inputs)),
+            costs,
+            is_indexed: false,
+            is_existence_test: (*root).tuple_fraction == 1.0 && (*root).query_level > 1,
             features,
-            retrieve_cost: (pg_sys::cpu_tuple_cost / cost(call.predicate, 1.0))
-                .min(MAX_RETRIEVE_COST),
+            retrieve_cost: (pg_sys::cpu_tuple_cost / per_call).min(MAX_RETRIEVE_COST),
             has_row_marks: marks
                 .iter()
                 .any(|&mark| pg_sys::bms_is_member((*mark).rti as i32, (*rel).relids)),
             is_stored: (*call.node).location < 0,
         };
-        let expected = forecast(&call.likely_request(root), &planned.prospect);
+        let request = call.likely_request(root);
+        let expected = forecast(&request, &planned.prospect);
+        let mut reading = estimate::reading_cost(child, call.proxy);
+        let is_informed =
+            inputs::is_built_in(call.predicate) || matches!(request.goal, Goal::Precision(_));
+        if !call::is_omitted(call.proxy)
+            && !planned.has_row_marks
+            && Sampling::costs_no_call(&request, &planned, &registrations)
+            && let Some(Sampling { scan, fetching }) =
+                Sampling::of(root, rel, call.proxy, is_informed.then_some(expected.rows_returned))
+            && (*scan).total_cost + fetching < reading
+        {
+            (child, reading, planned.is_indexed) = (scan, (*scan).total_cost + fetching, true);
+        }
+        let inputs = inputs.unwrap_or_default();
         let expressions = Expressions {
             predicate: call.predicate,
             proxy: call.proxy,
             options: call.options,
             features: feature_values,
-            inputs: inputs.unwrap_or_default(),
+            inputs: inputs.varying,
+            fixed: if planned.template.is_some() { inputs.fixed } else { Vec::new() },
         };
-        let startup_cost = (*child).total_cost
+        let startup_cost = reading
             + (*child).rows
                 * ROW_OVERHEAD
                 * (1 + planned.features.len()) as f64
                 * pg_sys::cpu_tuple_cost
-            + cost(call.proxy, (*child).rows)
-            + cost(call.predicate, expected.calls);
+            + own_cost.startup
+            + per_call * expected.calls;
         let rows = pg_sys::clamp_row_est(expected.rows_returned);
-        let json = CString::new(serde_json::to_vec(&planned).expect("plain fields"))
-            .expect("JSON has no NUL");
-        let json = pg::list([pg_sys::makeString(pg_sys::pstrdup(json.as_ptr()))]);
+        let output = output(root, rel, &call);
+        let table_columns = match planned.is_indexed {
+            true => pg_sys::make_tlist_from_pathtarget((*rel).reltarget),
+            false => null_mut(),
+        };
         let path = pg::make(CustomPath {
             path: pg_sys::Path {
                 pathtype: NodeTag::T_CustomScan,
                 parent: rel,
-                pathtarget: (*rel).reltarget,
+                pathtarget: output,
                 param_info: (*child).param_info,
                 rows,
                 startup_cost,
@@ -150,15 +111,50 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
             },
             flags: pg_sys::CUSTOMPATH_SUPPORT_PROJECTION,
             custom_paths: pg::list([child]),
-            custom_private: pg::list([json, expressions.into_list()]),
+            custom_private: pg::list([planned.to_list(), expressions.into_list(), table_columns]),
             methods: &METHODS.0,
         });
         // The child keeps the relation as it was.
         (*child).parent = pg::make(*rel);
         close_bypasses(root, rel);
         (*rel).pathlist = pg::list([path]);
-        (*rel).rows = rows;
+        ((*rel).rows, (*rel).reltarget) = (rows, output);
         pg_sys::set_cheapest(rel);
+    }
+}
+
+/// The relation's columns, without those that only the call reads.
+unsafe fn output(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    call: &Call,
+) -> *mut pg_sys::PathTarget {
+    // SAFETY: a column of a relation's target belongs to a table that has an entry for it. The
+    // planner marks one as needed by relation 0 if it is in the select list or in HAVING.
+    unsafe {
+        let mut above = pg::items::<Node>((*(*root).parse).havingQual.cast());
+        above.retain(|&condition| condition != call.node.cast());
+        above.push((*root).processed_tlist.cast());
+        let mut read = Vec::new();
+        pg::contains(pg::list(above.into_iter().filter(|node| !node.is_null())).cast(), |node| {
+            read.extend(
+                pg::cast::<pg_sys::Var>(node).map(|column| (column.varno, column.varattno)),
+            );
+            false
+        });
+        let within = pg_sys::bms_add_member(pg_sys::bms_copy((*rel).relids), 0);
+        let is_needed = |&node: &*mut Node| {
+            pg::cast::<pg_sys::Var>(node).filter(|column| column.varno > 0).is_none_or(|column| {
+                let table = &*pg_sys::find_base_rel(root, column.varno);
+                let users = *table.attr_needed.add((column.varattno - table.min_attr) as usize);
+                read.contains(&(column.varno, column.varattno))
+                    || !pg_sys::bms_is_subset(users, within)
+            })
+        };
+        let mut target = *pg_sys::copy_pathtarget((*rel).reltarget);
+        target.exprs = pg::list(pg::items::<Node>(target.exprs).into_iter().filter(is_needed));
+        target.sortgrouprefs = null_mut();
+        pg_sys::set_pathtarget_cost_width(root, pg::make(target))
     }
 }
 
@@ -203,51 +199,6 @@ pub unsafe fn restore_partitions(root: *mut PlannerInfo) {
     }
 }
 
-unsafe fn prospect(
-    root: *mut PlannerInfo,
-    rows: f64,
-    call: &Call,
-    inputs: Option<&[*mut Node]>,
-    has_features: bool,
-) -> Prospect {
-    // SAFETY: the expressions are preprocessed and belong to this planner.
-    unsafe {
-        // An estimator may try an operator on the column's statistics, which would be a paid call.
-        let selectivity = match inputs::is_built_in(call.predicate) {
-            true => pg_sys::clause_selectivity(
-                root,
-                call.predicate,
-                0,
-                pg_sys::JoinType::JOIN_INNER,
-                null_mut(),
-            ),
-            false => DEFAULT_SELECTIVITY,
-        };
-        let distinct = inputs.map_or(rows, |inputs| {
-            let mut estimation = pg_sys::EstimationInfo::default();
-            let groups = pg_sys::estimate_num_groups(
-                root,
-                pg::list(inputs.iter().copied()),
-                rows,
-                null_mut(),
-                &mut estimation,
-            );
-            // With no statistics the guess is 200, which would make any query look cheap.
-            if estimation.flags & pg_sys::SELFLAG_USED_DEFAULT == 0 {
-                groups.min(rows)
-            } else {
-                rows
-            }
-        });
-        Prospect {
-            rows,
-            distinct,
-            selectivity,
-            has_proxy: has_features || !call::is_omitted(call.proxy),
-        }
-    }
-}
-
 unsafe extern "C-unwind" fn create_plan(
     _: *mut PlannerInfo,
     _: *mut RelOptInfo,
@@ -260,11 +211,13 @@ unsafe extern "C-unwind" fn create_plan(
     boundary(|| unsafe {
         let (child, private) =
             (pg::items::<pg_sys::Plan>(children)[0], pg::items::<List>((*path).custom_private));
+        // Under index sampling the rows are the table's, and otherwise the child's.
+        let columns = if private[2].is_null() { (*child).targetlist } else { private[2] };
         let mut plan = CustomScan {
             flags: (*path).flags,
             custom_private: private[0],
             custom_exprs: private[1],
-            custom_scan_tlist: pg_sys::copyObjectImpl((*child).targetlist.cast()).cast(),
+            custom_scan_tlist: pg_sys::copyObjectImpl(columns.cast()).cast(),
             methods: &node::PLAN_METHODS.0,
             ..CustomScan::default()
         };

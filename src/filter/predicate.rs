@@ -1,16 +1,23 @@
 //! Evaluates the predicate, one AND-ed part at a time, and stops at the first that is not true.
 
 use approx_groups::Conjunction;
-use pgrx::FromDatum;
-use pgrx::pg_sys::{self, Node, PlanState};
+use pgrx::pg_sys::{self, Node, Oid, PlanState};
 
+use super::batch::Batch;
+use super::costs::Costs;
 use super::expression::Expression;
 use super::inputs;
+use super::rows::Rows;
+use crate::catalog::Registration;
+use crate::error::check_for_interrupts;
 use crate::pg;
 
 pub struct Predicate {
     /// As written.
     parts: Vec<Expression>,
+    /// For each part, if it can be answered for many rows at once.
+    batches: Vec<Option<Batch>>,
+    batch_size: Option<usize>,
     /// The indexes of the parts that call only built-in functions, and of the others.
     free: Vec<usize>,
     paid: Vec<usize>,
@@ -21,7 +28,11 @@ impl Predicate {
     /// # Safety
     ///
     /// `predicate` is a boolean of the plan of `node`, which is being begun.
-    pub unsafe fn new(predicate: *mut Node, node: *mut PlanState) -> Self {
+    pub unsafe fn new(
+        predicate: *mut Node,
+        node: *mut PlanState,
+        registrations: &[(Oid, Registration)],
+    ) -> Self {
         // SAFETY: the arguments of an AND are booleans of the same plan.
         unsafe {
             let and = pg::cast::<pg_sys::BoolExpr>(predicate)
@@ -29,10 +40,18 @@ impl Predicate {
             let parts: Vec<*mut Node> = and.map_or(vec![predicate], |and| pg::items(and.args));
             let (paid, free): (Vec<usize>, _) =
                 (0..parts.len()).partition(|&part| inputs::calls_out(parts[part]));
-            let order = Conjunction::new(
-                paid.iter().map(|&part| inputs::cost(parts[part]).per_tuple).collect(),
-            );
+            let cost = |&part: &usize| {
+                let own = pg::user_functions(parts[part]);
+                let own: Vec<_> =
+                    registrations.iter().copied().filter(|entry| own.contains(&entry.0)).collect();
+                Costs::of(&own).units().unwrap_or(inputs::cost(parts[part]).per_tuple)
+            };
+            let order = Conjunction::new(paid.iter().map(cost).collect());
+            let batches: Vec<_> =
+                parts.iter().map(|&part| Batch::of(part, node, registrations)).collect();
             Self {
+                batch_size: batches.iter().flatten().map(Batch::size).max(),
+                batches,
                 parts: parts.into_iter().map(|part| Expression::new(part, node)).collect(),
                 free,
                 paid,
@@ -49,7 +68,7 @@ impl Predicate {
     /// The node's scan slot holds a row.
     pub unsafe fn holds(&mut self, group: Option<usize>) -> bool {
         // SAFETY: as the caller promises, and each part is a boolean.
-        let holds = |part: usize| unsafe { self.parts[part].value().and_then(|value| bool::from_datum(value, false)) } == Some(true);
+        let holds = |part: usize| unsafe { self.parts[part].is_true() };
         match group {
             None => (0..self.parts.len()).all(holds),
             Some(group) => {
@@ -57,5 +76,41 @@ impl Predicate {
                     && self.order.evaluate(group, |index| holds(self.paid[index]))
             }
         }
+    }
+
+    /// The most rows that any part takes at once, if one has a batch twin.
+    pub fn batch_size(&self) -> Option<usize> {
+        self.batch_size
+    }
+
+    /// Takes the rows through the parts together, as written. Gives each one's place and answer as
+    /// soon as that is known, and returns the number of batches sent.
+    pub fn holds_for(
+        &self,
+        rows: &mut Rows,
+        chosen: &[u32],
+        answer: &mut dyn FnMut(usize, bool),
+    ) -> u64 {
+        let (mut left, mut sent): (Vec<usize>, u64) = ((0..chosen.len()).collect(), 0);
+        for (index, (part, batch)) in self.parts.iter().zip(&self.batches).enumerate() {
+            let (places, is_last) = (std::mem::take(&mut left), index + 1 == self.parts.len());
+            for places in places.chunks(batch.as_ref().map_or(1, Batch::size)) {
+                check_for_interrupts();
+                let lot: Vec<u32> = places.iter().map(|&place| chosen[place]).collect();
+                let (results, is_sent) = match batch {
+                    Some(batch) => batch.holds(rows, &lot),
+                    None => {
+                        rows.show(lot[0]);
+                        // SAFETY: the slot holds a row, and each part is a boolean.
+                        (vec![unsafe { part.is_true() }], false)
+                    }
+                };
+                sent += u64::from(is_sent);
+                for (&place, holds) in places.iter().zip(results) {
+                    if holds && !is_last { left.push(place) } else { answer(place, holds) }
+                }
+            }
+        }
+        sent
     }
 }

@@ -8,6 +8,9 @@ use super::messages;
 /// Names and values in print order. A null value does not apply or is not known.
 pub type Fields = Vec<(&'static str, Value)>;
 
+const COMPLETE: &str = "complete";
+const STOPPED: &str = "stopped at limit";
+
 #[derive(Clone)]
 pub struct Record {
     pub number: u32,
@@ -17,13 +20,20 @@ pub struct Record {
     pub runs: u64,
     pub rows_considered: u64,
     pub calls: u64,
+    /// Answers that an earlier statement paid for.
+    pub answers_reused: u64,
+    pub batches: u64,
+    pub batch_size: Option<usize>,
+    pub is_remembered: bool,
+    pub has_limit: bool,
     pub features: Vec<String>,
+    pub has_scores: bool,
+    pub seed: i64,
     status: &'static str,
-    seed: i64,
     /// Thresholds and groups show values of the proxy and the features, which the caller may have no right to read.
     hides_scores: bool,
-    has_scores: bool,
-    /// The sums and the weakest bounds of the completed runs.
+    /// The sums and the weakest bounds of the earlier runs, and of those with the latest one.
+    earlier: Option<Report>,
     report: Option<Report>,
     shortfall: Option<Shortfall>,
 }
@@ -36,7 +46,13 @@ impl Record {
             runs: 0,
             rows_considered: 0,
             calls: 0,
+            answers_reused: 0,
+            batches: 0,
+            batch_size: None,
+            is_remembered: false,
+            has_limit: false,
             features: Vec::new(),
+            earlier: None,
             status: "not run",
             seed,
             hides_scores,
@@ -46,21 +62,21 @@ impl Record {
         }
     }
 
-    /// Counts a run, and gives it a seed that no other run or filter of the statement has.
-    pub fn start(&mut self) -> u64 {
+    /// Counts a run, and gives it the seed, with a number that no other run of the statement has.
+    pub fn start(&mut self) -> (i64, u64) {
         let stream = (u64::from(self.number - 1) << 40) + self.runs;
         self.runs += 1;
         self.status = "incomplete";
-        (self.seed as u64).wrapping_add(stream.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+        self.earlier = self.report.clone();
+        (self.seed, stream)
     }
 
-    pub fn finish(&mut self, outcome: &Result<Selection, Shortfall>, has_scores: bool) {
-        self.has_scores = has_scores;
+    pub fn finish(&mut self, outcome: &Result<Selection, Shortfall>) {
         match outcome {
-            Ok(Selection { report, .. }) => {
-                self.status = "complete";
+            Ok(Selection { report, unfinished, .. }) => {
+                self.status = if unfinished.is_some() { STOPPED } else { COMPLETE };
                 self.report = Some(
-                    self.report
+                    self.earlier
                         .as_ref()
                         .map_or_else(|| report.clone(), |earlier| earlier.merge(report)),
                 );
@@ -91,7 +107,7 @@ impl Record {
     }
 
     pub fn done(&self) -> Fields {
-        let report = self.report.as_ref().filter(|_| self.status == "complete");
+        let report = self.report.as_ref().filter(|_| [COMPLETE, STOPPED].contains(&self.status));
         let proven = report.map(|report| (report.proven_precision, report.proven_recall));
         let proven = proven.or(self
             .shortfall
@@ -112,6 +128,8 @@ impl Record {
             ),
             ("calls", json!(self.calls)),
             ("calls_saved", json!(report.map(|_| self.rows_considered - self.calls))),
+            ("answers_reused", json!(self.answers_reused)),
+            ("batches", json!(self.batch_size.map(|_| self.batches))),
             ("rows_returned", json!(report.map(|report| report.rows_returned))),
             ("rows_confirmed", json!(report.map(|report| report.rows_confirmed))),
             ("proven_precision", json!(proven.map(|proven| proven.0))),
@@ -136,6 +154,10 @@ impl Record {
                 ),
             ),
         ]
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.status == STOPPED
     }
 
     pub fn row(&self) -> Value {

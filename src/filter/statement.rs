@@ -1,12 +1,14 @@
 //! What a statement's filters keep across rescans and rechecks, and what outlives the statement.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 
 use pgrx::pg_sys::{self, EState, Oid};
 use serde_json::Value;
 
+use super::answers::{Identity, Log, kept};
+use super::progress::Reporter;
 use super::record::Record;
 use crate::{pg, settings};
 
@@ -19,10 +21,9 @@ thread_local! {
 
 pub struct Filter {
     pub record: Rc<RefCell<Record>>,
-    /// The answers paid for so far, by the digest of their inputs.
-    pub answers: RefCell<HashMap<u128, bool>>,
-    /// The key of those digests.
-    pub secret: [u8; 16],
+    pub reporter: RefCell<Reporter>,
+    /// The answers of a predicate that has no identity.
+    pub log: Rc<RefCell<Log>>,
 }
 
 pub struct Statement {
@@ -32,6 +33,21 @@ pub struct Statement {
     seed: i64,
     /// By plan node.
     filters: RefCell<BTreeMap<i32, Rc<Filter>>>,
+    logs: RefCell<Vec<(Identity, Rc<RefCell<Log>>)>>,
+    /// What is left of `approx.max_calls`.
+    calls_left: Cell<Option<u64>>,
+    has_succeeded: Cell<bool>,
+}
+
+impl Drop for Statement {
+    fn drop(&mut self) {
+        for (identity, log) in self.logs.take().into_iter().filter(|_| !self.has_succeeded.get()) {
+            // A backend that is terminated cleans up from wherever it was, with the log still in use.
+            if let Ok(mut log) = log.try_borrow_mut() {
+                kept::keep(identity, std::mem::take(&mut log));
+            }
+        }
+    }
 }
 
 impl Statement {
@@ -48,6 +64,7 @@ impl Statement {
             }
             pg_sys::GetUserId()
         };
+        kept::drop_other_roles(role);
         RUNNING.with_borrow_mut(|running| {
             running.retain(|statement| statement.strong_count() > 0);
             let known = running
@@ -58,8 +75,13 @@ impl Statement {
                 let statement = Rc::new(Self {
                     executor,
                     role,
-                    seed: settings::seed(),
+                    // 53 bits survive every JSON parser.
+                    seed: settings::seed()
+                        .unwrap_or_else(|| (u64::from_ne_bytes(pg::random_bytes()) >> 11) as i64),
                     filters: RefCell::default(),
+                    logs: RefCell::default(),
+                    calls_left: Cell::new(settings::max_calls()),
+                    has_succeeded: Cell::new(false),
                 });
                 running.push(Rc::downgrade(&statement));
                 statement
@@ -72,10 +94,34 @@ impl Statement {
         let number = filters.len() as u32 + 1;
         let new = || Filter {
             record: Rc::new(RefCell::new(Record::new(number, self.seed, hides_scores))),
-            answers: RefCell::default(),
-            secret: pg::random_bytes(),
+            reporter: RefCell::new(Reporter::new()),
+            log: Rc::default(),
         };
         Rc::clone(filters.entry(plan_node).or_insert_with(|| Rc::new(new())))
+    }
+
+    /// A predicate's answers, which start as those that a failed statement left.
+    pub fn log(&self, identity: Identity) -> Rc<RefCell<Log>> {
+        let mut logs = self.logs.borrow_mut();
+        let place = logs.iter().position(|entry| entry.0 == identity).unwrap_or_else(|| {
+            let log = Rc::new(RefCell::new(kept::take(&identity)));
+            logs.push((identity, log));
+            logs.len() - 1
+        });
+        Rc::clone(&logs[place].1)
+    }
+
+    pub fn calls_left(&self) -> Option<u64> {
+        self.calls_left.get()
+    }
+
+    pub fn charge(&self, calls: u64) {
+        self.calls_left.update(|left| left.map(|left| left.saturating_sub(calls)));
+    }
+
+    /// No retry will come, so the answers need not be kept.
+    pub fn succeed(&self) {
+        self.has_succeeded.set(true);
     }
 
     /// Makes this the statement that `approx.last_run` shows.
@@ -85,6 +131,10 @@ impl Statement {
         records.sort_by_key(|record| record.borrow().number);
         LAST.set((self.role, records));
     }
+}
+
+pub fn clear_last_run() {
+    LAST.take();
 }
 
 /// The rows of `approx.last_run`. Those of a role whose rights the caller lacks stay hidden, since

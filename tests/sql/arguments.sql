@@ -49,6 +49,7 @@ SELECT regexp_replace(failure, '\d[\d.]* ', 'N ', 'g') ~ 'After N calls, precisi
 FROM failure('SELECT FROM item WHERE approx.filter(paid(id), 0.9, 0.9, budget => 50, proxy => score)') OFFSET 1 LIMIT 1;
 SELECT status, calls, calls_made(), proven_recall < 0.9, rows_returned FROM approx.last_run;
 -- An exact answer that the budget cannot cover is refused before any call.
+SELECT approx.forget('paid(int)');
 SELECT failure('SELECT FROM item WHERE approx.filter(paid(id), budget => 1999, method => ''exact'')');
 SELECT calls_made();
 SELECT meets(0.9, 'SELECT id FROM item WHERE approx.filter(paid(id), 0.9, 0.9, 0.999, budget => 1500, proxy => score)'), calls_made() < 1500;

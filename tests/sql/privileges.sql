@@ -13,6 +13,10 @@ BEGIN
     ASSERT id <= 1000, 'saw a hidden row';
     RETURN id;
 END $$;
+CREATE FUNCTION slowly_counted() RETURNS bigint SECURITY DEFINER LANGUAGE sql
+    AS 'SELECT count(*) FROM item WHERE id <= 5 AND approx.filter(pg_sleep(id / 1000.0) IS NOT NULL)';
+CREATE TABLE partly AS TABLE item;
+GRANT SELECT (id) ON partly TO regress_reader;
 GRANT SELECT ON guarded, barrier, chosen TO regress_reader;
 SET ROLE regress_reader;
 
@@ -29,9 +33,19 @@ SELECT status, accept_threshold, reject_threshold FROM approx.last_run;
 SELECT counted();
 SELECT count(*) FROM approx.last_run;
 SET approx.max_rows = 2000000000;
+-- Nor does such a run count its rows in a notice.
+SET approx.progress_interval = 1;
+SELECT slowly_counted();
+RESET approx.progress_interval;
 
+-- A column that the caller cannot read is no proxy and no feature, in the call or in the clause.
+SELECT failure('SELECT id FROM partly WHERE ' || condition) FROM unnest(ARRAY[
+    'approx.filter(id > 0, 0.9, proxy => score)', 'id > 0 /*+ APPROX WITH RECALL 0.9 USING score */', 'id > 0 /*+ APPROX WITH FEATURES (partly) */'
+]) condition;
+
+SELECT counted();
 RESET ROLE;
 SELECT reject_threshold IS NOT NULL FROM approx.last_run;
 DROP VIEW barrier, chosen;
-DROP TABLE guarded;
+DROP TABLE guarded, partly;
 DROP ROLE regress_reader;

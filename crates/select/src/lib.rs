@@ -8,8 +8,10 @@
 
 mod auto;
 mod certify;
+mod forecast;
 mod groups;
 mod labels;
+mod population;
 mod ranking;
 mod report;
 mod request;
@@ -17,12 +19,13 @@ mod supg;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use serde::{Deserialize, Serialize};
 
-use labels::Labels;
-pub use labels::{Oracle, Population};
+pub use forecast::{Forecast, Prospect, forecast, range_of_calls};
+pub use labels::Oracle;
+use labels::{Labels, Spent};
+pub use population::{Limit, Population, Twins};
 use report::Answer;
-pub use report::{GroupReport, Guarantee, Report, Selection, Shortfall};
+pub use report::{GroupReport, Guarantee, Progress, Report, Selection, Shortfall};
 pub use request::{Arguments, Goal, InvalidArgument, Method, Request};
 
 /// Runs one selection. The same seed on the same population gives the same result.
@@ -32,66 +35,57 @@ pub fn select(
     oracle: &mut dyn Oracle,
     seed: u64,
 ) -> Result<Selection, Shortfall> {
-    let mut rng = StdRng::seed_from_u64(seed);
+    // Known answers may come from a run with this seed, whose coins must not be tossed again.
+    let salt = population.known.iter().fold(0_u64, |salt, &(row, _)| {
+        (salt.rotate_left(23) ^ (u64::from(row) + 1)).wrapping_mul(0xD1B5_4A32_D192_ED03)
+    });
+    let rng = &mut StdRng::seed_from_u64(seed ^ salt);
     let mut labels = Labels::new(population, oracle, request.budget);
+    if let Some(limit) = population.limit {
+        hunt(request, population, limit, &mut labels, rng);
+    }
+    let is_cut_short = |labels: &Labels| labels.has_enough() && labels.unseen() > 0;
     let answer = match request.method {
+        _ if is_cut_short(&labels) => Ok(Answer::default()),
         _ if request.is_exact() => evaluate_all(&mut labels),
-        Method::Supg => supg::run(request, &population.scores, &mut labels, &mut rng),
-        Method::Groups => groups::run(request, population, &mut labels, &mut rng),
-        _ => auto::run(request, population, &mut labels, &mut rng),
-    }?;
+        Method::Supg => supg::run(request, &population.scores, &mut labels, rng),
+        Method::Groups => groups::run(request, population, &mut labels, rng),
+        _ => auto::run(request, population, &mut labels, rng),
+    };
+    if is_cut_short(&labels) {
+        return Ok(Selection::of_confirmed(&labels, &population.scores));
+    }
+    let answer = answer?;
+    labels.adopt(&population.withheld);
     Ok(answer.into_selection(&labels, &population.scores))
+}
+
+/// Looks for as many matches as a limit asks for, without any claim about the rest.
+fn hunt(
+    request: &Request,
+    population: &Population,
+    limit: Limit,
+    labels: &mut Labels,
+    rng: &mut StdRng,
+) {
+    let has_order = || population.scores.iter().any(|score| !score.is_nan());
+    let (Ok(()) | Err(Spent)) = match request.is_exact() && !has_order() {
+        _ if limit.rows > u64::from(labels.rows()) => Ok(()),
+        true => labels.evaluate(0..labels.rows(), None),
+        false => auto::hunt(request, population, limit, labels, rng),
+    };
+    // A proof that was broken off and begun again would have two chances to be wrong.
+    if !limit.is_final && !labels.has_enough() {
+        labels.wanted = None;
+    }
 }
 
 /// Evaluates every row, or none if the budget cannot cover them all.
 fn evaluate_all(labels: &mut Labels) -> Result<Answer, Shortfall> {
-    let shortfall = Shortfall::unproven(labels, labels.calls_to_finish());
+    let shortfall = |labels: &Labels| Shortfall::unproven(labels, labels.calls_to_finish());
     if labels.calls_to_finish() > labels.calls_left() {
-        return Err(shortfall);
+        return Err(shortfall(labels));
     }
-    (0..labels.rows()).try_for_each(|row| labels.evaluate(row).map(drop)).map_err(|_| shortfall)?;
+    labels.evaluate(0..labels.rows(), None).map_err(|Spent| shortfall(labels))?;
     Ok(Answer::new(Vec::new(), 1.0, 1.0))
-}
-
-/// What is known of a selection before its first call.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Prospect {
-    pub rows: f64,
-    /// The number of distinct argument values among the rows.
-    pub distinct: f64,
-    /// The share of rows expected to match.
-    pub selectivity: f64,
-    /// Whether there is a proxy, or features to learn one from.
-    pub has_proxy: bool,
-}
-
-/// An estimate made without labels. It promises nothing.
-#[derive(Clone, Copy, Debug)]
-pub struct Forecast {
-    pub calls: f64,
-    pub rows_returned: f64,
-}
-
-/// Estimates what a selection will cost and return, taking a proxy to be of middling quality.
-pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
-    let matches = prospect.rows * prospect.selectivity;
-    let exact = Forecast { calls: prospect.distinct, rows_returned: matches };
-    if request.is_exact() || prospect.rows < 1.0 {
-        return exact;
-    }
-    let estimate = match request.method {
-        Method::Supg => supg::forecast(request, prospect),
-        Method::Groups => groups::forecast(request, prospect),
-        _ => auto::forecast(request, prospect),
-    };
-    let budget = request.budget.map_or(f64::INFINITY, |calls| calls as f64);
-    // Under two targets the forecast may pass the budget: that warns of the error to come.
-    let cap = match request.goal {
-        Goal::Joint { .. } => exact.calls,
-        _ => exact.calls.min(budget),
-    };
-    Forecast {
-        calls: estimate.calls.clamp(0.0, cap),
-        rows_returned: estimate.rows_returned.clamp(0.0, prospect.rows),
-    }
 }

@@ -1,12 +1,18 @@
 //! Orders the rows by score.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use rand::Rng;
 use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
 
-/// The longest slice that is sorted without a chance to cancel.
-const SORT_CHUNK: usize = 1 << 16;
+/// The rows are first dealt into buckets of about this size, which sort within the CPU's cache.
+const BUCKET_ROWS: usize = 2048;
+const MAX_BUCKETS: usize = 1023;
+const SAMPLES_PER_BUCKET: usize = 4;
+/// The rows that are dealt between two chances to cancel.
+const POLL_ROWS: usize = 1 << 16;
 
 pub struct Ranking<'a> {
     scores: Cow<'a, [f64]>,
@@ -15,21 +21,43 @@ pub struct Ranking<'a> {
     pub rows: Vec<u32>,
     /// The number of rows that have a score.
     pub scored: usize,
+    /// The runs of ranks that were left in random order, though their scores differ.
+    unsorted: Vec<Range<usize>>,
 }
 
 impl<'a> Ranking<'a> {
     pub fn new(scores: Cow<'a, [f64]>, rng: &mut StdRng, poll: &mut dyn FnMut()) -> Self {
-        let mut keys: Vec<(u64, u32, u32)> = Vec::with_capacity(scores.len());
-        for (row, &score) in scores.iter().enumerate() {
+        Self::rough(scores, 0.0, rng, poll)
+    }
+
+    /// Takes rows for tied if they span less than `blur` of their distance from either end.
+    pub fn rough(
+        scores: Cow<'a, [f64]>,
+        blur: f64,
+        rng: &mut StdRng,
+        poll: &mut dyn FnMut(),
+    ) -> Self {
+        let scored = scores.iter().filter(|score| !score.is_nan()).count();
+        let (mut rows, ends) = deal(&scores, rng, poll);
+        let (mut start, mut keyed, mut unsorted) = (0, Vec::new(), Vec::new());
+        for (index, end) in ends.into_iter().enumerate() {
             poll();
-            keys.push((descending_key(score), rng.random(), row as u32));
+            let ranks = std::mem::replace(&mut start, end)..end;
+            let is_narrow =
+                (ranks.len() as f64) < blur * ranks.start.min(scored.saturating_sub(end)) as f64;
+            let bucket = &mut rows[ranks.clone()];
+            if is_narrow || index % 2 == 1 {
+                unsorted.extend((index % 2 == 0).then_some(ranks));
+                bucket.shuffle(rng);
+                continue;
+            }
+            keyed.clear();
+            keyed.extend(bucket.iter().map(|&row| (descending_key(scores[row as usize]), row)));
+            keyed.sort_unstable_by_key(|entry| entry.0);
+            keyed.chunk_by_mut(|a, b| a.0 == b.0).for_each(|ties| ties.shuffle(rng));
+            bucket.iter_mut().zip(&keyed).for_each(|(row, entry)| *row = entry.1);
         }
-        sort(&mut keys, poll);
-        Self {
-            scores,
-            scored: keys.partition_point(|key| key.0 != u64::MAX),
-            rows: keys.iter().map(|key| key.2).collect(),
-        }
+        Self { scores, rows, scored, unsorted }
     }
 
     pub fn score(&self, rank: usize) -> f64 {
@@ -37,7 +65,11 @@ impl<'a> Ranking<'a> {
     }
 
     /// The ranks that share the score of a scored rank.
-    pub fn ties(&self, rank: usize) -> std::ops::Range<usize> {
+    pub fn ties(&self, rank: usize) -> Range<usize> {
+        let blurred = self.unsorted.get(self.unsorted.partition_point(|ranks| ranks.end <= rank));
+        if let Some(ranks) = blurred.filter(|ranks| ranks.contains(&rank)) {
+            return ranks.clone();
+        }
         let (score, scored) = (self.score(rank), &self.rows[..self.scored]);
         scored.partition_point(|&row| self.scores[row as usize] > score)
             ..scored.partition_point(|&row| self.scores[row as usize] >= score)
@@ -54,14 +86,39 @@ fn descending_key(score: f64) -> u64 {
     }
 }
 
-fn sort<T: Ord>(keys: &mut [T], poll: &mut dyn FnMut()) {
-    poll();
-    if keys.len() <= SORT_CHUNK {
-        return keys.sort_unstable();
+/// The rows in buckets of falling score, and where each bucket ends. An odd bucket holds one
+/// sampled score, and an even one all that lies between two of them.
+fn deal(scores: &[f64], rng: &mut StdRng, poll: &mut dyn FnMut()) -> (Vec<u32>, Vec<usize>) {
+    let samples = (scores.len() / BUCKET_ROWS).min(MAX_BUCKETS) * SAMPLES_PER_BUCKET;
+    let mut sample: Vec<u64> =
+        (0..samples).map(|_| descending_key(scores[rng.random_range(0..scores.len())])).collect();
+    sample.sort_unstable();
+    let mut dividers: Vec<u64> = sample.into_iter().step_by(SAMPLES_PER_BUCKET).collect();
+    dividers.dedup();
+
+    let mut buckets: Vec<u16> = Vec::with_capacity(scores.len());
+    for scores in scores.chunks(POLL_ROWS) {
+        poll();
+        buckets.extend(scores.iter().map(|&score| {
+            let key = descending_key(score);
+            let before = dividers.partition_point(|&divider| divider < key);
+            2 * before as u16 + u16::from(dividers.get(before) == Some(&key))
+        }));
     }
-    let (low, _, high) = keys.select_nth_unstable(keys.len() / 2);
-    sort(low, poll);
-    sort(high, poll);
+    let mut places = vec![0; 2 * dividers.len() + 1];
+    buckets.iter().for_each(|&bucket| places[usize::from(bucket)] += 1);
+    let mut total = 0;
+    places.iter_mut().for_each(|place| total += std::mem::replace(place, total));
+    let mut rows = vec![0; scores.len()];
+    for (row, &bucket) in buckets.iter().enumerate() {
+        if row % POLL_ROWS == 0 {
+            poll();
+        }
+        let place = &mut places[usize::from(bucket)];
+        rows[*place] = row as u32;
+        *place += 1;
+    }
+    (rows, places)
 }
 
 #[cfg(test)]
@@ -84,7 +141,20 @@ mod tests {
     }
 
     #[test]
-    fn sorts_across_chunks() {
+    fn a_rough_ranking_is_exact_at_its_ends_and_between_its_ties() {
+        let scores: Vec<f64> = (0..500_000_u64).map(|i| (i * 7919 % 500_000) as f64).collect();
+        let ranking =
+            Ranking::rough(scores.into(), 0.04, &mut StdRng::seed_from_u64(1), &mut || ());
+        for rank in (0..500_000).step_by(97) {
+            let (ties, true_rank) = (ranking.ties(rank), 499_999 - ranking.score(rank) as usize);
+            assert!(ties.contains(&rank) && ties.contains(&true_rank));
+            assert!(ties.len() <= (rank.min(500_000 - rank) / 25).max(1));
+        }
+        assert!(!ranking.unsorted.is_empty());
+    }
+
+    #[test]
+    fn sorts_across_buckets() {
         let scores: Vec<f64> = (0..200_000_u64).map(|i| (i * 7919 % 1000) as f64).collect();
         let ranking = rank(&scores);
         assert!((1..scores.len()).all(|i| ranking.score(i - 1) >= ranking.score(i)));

@@ -1,5 +1,6 @@
 //! What a selection gives back.
 
+use approx_learn::Example;
 use serde::Serialize;
 
 use crate::labels::Labels;
@@ -96,6 +97,28 @@ pub struct Selection {
     /// Whether to return each row.
     pub returned: Vec<bool>,
     pub report: Report,
+    /// If a limit was met before the targets were: the answers from which to carry on.
+    pub unfinished: Option<Vec<Example>>,
+}
+
+impl Selection {
+    pub(crate) fn of_confirmed(labels: &Labels, scores: &[f64]) -> Self {
+        let recall = share(labels.confirmed(), labels.unseen());
+        let mut selection = Answer::new(Vec::new(), 1.0, recall).into_selection(labels, scores);
+        selection.report.reject_threshold = None;
+        Self { unfinished: Some(labels.examples(0).collect()), ..selection }
+    }
+}
+
+/// How far a selection has come.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// What is proven of the best result that could be given now.
+    pub proven_precision: f64,
+    pub proven_recall: f64,
+    /// The calls so far, and a forecast of the rest.
+    pub calls: u64,
+    pub calls_needed: u64,
 }
 
 /// The budget ended before the targets were proven.
@@ -145,15 +168,17 @@ impl Answer {
         for &row in &self.accepted {
             returned[row as usize] = true;
         }
-        let (mut lowest_accepted, mut highest_rejected) = (f64::NAN, f64::NAN);
+        // The extreme scores of the unseen rows: negated for those dropped, so that both are a minimum.
+        let (mut lowest, mut unseen) = ([f64::INFINITY; 3], [false; 3]);
         for (row, (keep, &score)) in returned.iter_mut().zip(scores).enumerate() {
-            match labels.get(row as u32) {
-                Some(matched) => *keep = matched,
-                None if *keep => lowest_accepted = lowest_accepted.min(score),
-                None => highest_rejected = highest_rejected.max(score),
+            let label = labels.get(row as u32);
+            let class = if label.is_some() { 2 } else { usize::from(*keep) };
+            let signed = if class == 0 { -score } else { score };
+            if signed <= lowest[class] {
+                (lowest[class], unseen[class]) = (signed, true);
             }
+            *keep = label.unwrap_or(*keep);
         }
-        let present = |score: f64| (!score.is_nan()).then_some(score);
         let report = Report {
             rows_considered: scores.len() as u64,
             rows_unscored: scores.iter().filter(|score| score.is_nan()).count() as u64,
@@ -162,12 +187,12 @@ impl Answer {
             calls: labels.calls(),
             proven_precision: self.precision,
             proven_recall: self.recall,
-            accept_threshold: present(lowest_accepted),
-            reject_threshold: present(highest_rejected),
+            accept_threshold: unseen[1].then_some(lowest[1]),
+            reject_threshold: unseen[0].then_some(-lowest[0]),
             near_recall_floor: self.near_recall_floor,
             model: self.model,
             groups: self.groups,
         };
-        Selection { returned, report }
+        Selection { returned, report, unfinished: None }
     }
 }

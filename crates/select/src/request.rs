@@ -111,6 +111,18 @@ impl Request {
         Self { budget, ..self }
     }
 
+    /// The same request with at most this budget.
+    pub fn capped(self, calls: u64) -> Self {
+        Self { budget: Some(self.budget.map_or(calls, |budget| budget.min(calls))), ..self }
+    }
+
+    /// The same request without a budget, if that budget can only stop the run and never steers it.
+    pub fn unbudgeted(self) -> Option<Self> {
+        let is_joint = matches!(self.goal, Goal::Joint { .. });
+        (is_joint && self.guarantee() == Guarantee::FiniteSample)
+            .then_some(Self { budget: None, ..self })
+    }
+
     pub fn guarantee(&self) -> Guarantee {
         match self.method {
             _ if self.is_exact() => Guarantee::Exact,
@@ -120,7 +132,7 @@ impl Request {
         }
     }
 
-    pub(crate) fn is_exact(&self) -> bool {
+    pub fn is_exact(&self) -> bool {
         self.method == Method::Exact || self.goal == Goal::Joint { precision: 1.0, recall: 1.0 }
     }
 

@@ -1,15 +1,27 @@
 //! A database of its own for each test.
 
+use std::sync::mpsc::{Receiver, channel};
+
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+
+/// The ports of the servers that `scripts/with-cluster.sh --peers` starts.
+pub const MAIN: u16 = 5432;
+pub const PEERS: [u16; 2] = [5433, 5434];
+pub const STANDBY: u16 = 5435;
 
 pub struct Database(Config);
 
 impl Database {
     /// `options` are those of CREATE DATABASE.
     pub fn new(name: &str, options: &str, setup: &str) -> Self {
+        Self::on(MAIN, name, options, &format!("CREATE EXTENSION pg_approx; {setup}"))
+    }
+
+    /// One that does not have the extension, unless `setup` creates it.
+    pub fn on(port: u16, name: &str, options: &str, setup: &str) -> Self {
         let host = std::env::var("PGHOST").expect("run these tests with `make test-server`");
         let mut config = Config::new();
-        config.host_path(host).user("postgres");
+        config.host_path(host).port(port).user("postgres");
         let mut admin = config.connect(NoTls).unwrap();
         admin
             .batch_execute(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"))
@@ -17,7 +29,6 @@ impl Database {
         config.dbname(name).options("-c approx.seed=1");
         let database = Self(config);
         let counted = "
-            CREATE EXTENSION pg_approx;
             CREATE SEQUENCE calls MINVALUE 0;
             SELECT setval('calls', 0);
             CREATE FUNCTION paid(x int) RETURNS boolean LANGUAGE plpgsql AS $$
@@ -29,6 +40,23 @@ impl Database {
     /// A new backend, which has not loaded the library.
     pub fn connect(&self) -> Client {
         self.0.connect(NoTls).unwrap()
+    }
+
+    /// A new backend, and the notices and warnings that it sends.
+    pub fn listen(&self) -> (Client, Receiver<String>) {
+        let (sender, notices) = channel();
+        let mut config = self.0.clone();
+        config
+            .notice_callback(move |notice| sender.send(notice.message().to_owned()).unwrap_or(()));
+        (config.connect(NoTls).unwrap(), notices)
+    }
+
+    /// The same database on another server, or as another role.
+    pub fn reached(&self, port: u16, role: &str) -> Self {
+        let mut config = Config::new();
+        config.host_path(std::env::var("PGHOST").unwrap()).port(port).user(role);
+        config.dbname(self.0.get_dbname().unwrap());
+        Self(config)
     }
 }
 

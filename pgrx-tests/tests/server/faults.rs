@@ -139,3 +139,50 @@ fn the_extension_can_be_dropped_and_created_again() {
     client.batch_execute("CREATE EXTENSION pg_approx").unwrap();
     assert_eq!(number(&mut client, query), 1000);
 }
+
+#[test]
+fn a_backend_that_is_terminated_while_storing_answers_exits_cleanly() {
+    let setup = "
+        SELECT approx.remember('paid(int)');
+        CREATE FUNCTION ends() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(5); END';
+        CREATE TRIGGER ends BEFORE INSERT ON approx._answers EXECUTE FUNCTION ends();";
+    let (mut client, notices) = Database::new("terminated", "", setup).listen();
+    let error = client
+        .batch_execute("SELECT FROM generate_series(1, 9) n WHERE approx.filter(paid(n))")
+        .unwrap_err();
+    assert!(error.is_closed() || error.code() == Some(&SqlState::ADMIN_SHUTDOWN), "{error:?}");
+    assert_eq!(notices.try_iter().count(), 0);
+}
+
+#[test]
+fn a_full_temporary_file_is_an_error_before_any_call() {
+    let mut client = Database::new("spilling", "", TABLE).connect();
+    let query = "SET LOCAL work_mem = '64kB'; SET LOCAL temp_file_limit = '100kB'; SELECT padding FROM t WHERE approx.filter(paid(id))";
+    assert_eq!(
+        client.batch_execute(query).unwrap_err().code(),
+        Some(&SqlState::CONFIGURATION_LIMIT_EXCEEDED)
+    );
+    assert_eq!(calls(&mut client), 0);
+}
+
+#[test]
+fn values_of_every_kind_come_back_from_a_temporary_file() {
+    let setup = "
+        CREATE TABLE t AS SELECT id, (-id)::int2 AS small, id % 2 = 0 AS flag, nullif(-id / 3.0, -1)::real AS fraction, -id * 1e12::int8 AS big,
+            md5(id::text)::uuid AS key, id::text::name AS label, nullif(repeat(md5(id::text), id % 9), '') AS short, ARRAY[id, NULL] AS list,
+            CASE WHEN id % 500 = 0 THEN (SELECT string_agg(md5(n::text), '') FROM generate_series(id, id + 9000) n) END AS toasted
+        FROM generate_series(1, 6000) id;
+        CREATE FUNCTION expanded(id int) RETURNS int[] LANGUAGE plpgsql AS $$ DECLARE a int[]; BEGIN a[id % 5] := id; RETURN a; END $$;";
+    let mut client = Database::new("kinds", "", setup).connect();
+    client.batch_execute("SET work_mem = '64kB'").unwrap();
+    for columns in ["*", "small, flag, fraction, big", "small"] {
+        let query = |condition| {
+            format!(
+                "SELECT {columns} FROM (SELECT *, expanded(id), textout(id::text) FROM t OFFSET 0) t WHERE {condition}"
+            )
+        };
+        let filtered =
+            query("approx.filter(paid(id), 0.999999, 0.999999, 1, proxy => id * 7919 % 101)");
+        assert_eq!(rows(&mut client, &filtered), rows(&mut client, &query("paid(id)")));
+    }
+}

@@ -1,6 +1,14 @@
-//! Tests against the throwaway cluster that `scripts/with-cluster.sh` starts.
+//! Tests against the throwaway clusters that `scripts/with-cluster.sh --peers` starts.
 
+mod concurrency;
 mod database;
+mod example;
 mod faults;
+mod generated;
 mod guarantee;
+mod joins;
+mod memory;
+mod neighbours;
+mod paying;
 mod shapes;
+mod stored;

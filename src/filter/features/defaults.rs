@@ -44,6 +44,22 @@ impl Source {
         }
     }
 
+    pub fn name(self) -> String {
+        let table = Oid::from(self.table);
+        // SAFETY: the statement holds a lock on the table. A whole row has no column's name.
+        unsafe {
+            let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
+            let names = [
+                schema,
+                pg_sys::get_rel_name(table),
+                pg_sys::get_attname(table, self.column, true),
+            ];
+            names
+                .map(|name| name.as_ref().map_or(String::new(), |name| pg::decode_c(name)))
+                .join("\0")
+        }
+    }
+
     pub fn is_readable(self) -> bool {
         let (table, select) = (Oid::from(self.table), pg_sys::ACL_SELECT as AclMode);
         // SAFETY: these only read the catalogs, and the statement holds a lock on the table.

@@ -10,8 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::call::Call;
 use super::messages;
 use crate::pg;
-use defaults::Source;
-pub use defaults::by_default;
+pub use defaults::{Source, by_default};
 pub use reader::Reader;
 use reader::Type;
 

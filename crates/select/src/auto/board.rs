@@ -1,23 +1,37 @@
 //! The planner's hands: keeps the ranking up to date, and takes open rows to the certifier.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::ops::Range;
 
 use approx_learn::{Learner, Model};
 use rand::rngs::StdRng;
 
-use super::droppable;
 use super::outlook::Outlook;
-use super::strata::Strata;
-use crate::Population;
+use super::strata::{BLUR, Strata};
+use super::{droppable, spare};
 use crate::certify::{Bounds, Certifier, Rung, Side};
 use crate::labels::Spent;
 use crate::ranking::Ranking;
 use crate::report::Answer;
+use crate::{Population, Progress, Twins};
 
 /// A score is learned again when the labels have grown by this factor, so that all the fits
 /// together cost a few times the last.
 const RETRAINING: f64 = 1.3;
+
+/// A sweep may run past its end by this share of the calls so far, so as to pay in larger lots.
+const OVERRUN: f64 = 1.0 / 512.0;
+/// An oracle's batches are filled only up to this share of the rows, or learning would overpay.
+const BATCH_SHARE: f64 = 1.0 / 20.0;
+
+/// From this many calls on, the model of a proxy hardly moves.
+const SETTLED_CALLS: f64 = 2000.0;
+/// The probe of the low end stops at this many non-matches.
+const BLANKS: usize = 2;
+
+/// Gives what is proven and what is still to pay.
+pub type Herald<'a> = &'a dyn Fn(&Board, &Outlook) -> Progress;
 
 pub struct Board<'a, 'l, 'o> {
     pub certifier: Certifier<'l, 'o>,
@@ -29,6 +43,8 @@ pub struct Board<'a, 'l, 'o> {
     strata: Strata,
     /// The rows that each side's sweep passed, in that order.
     passed: [Vec<u32>; 2],
+    retracted: usize,
+    pub herald: Option<Herald<'a>>,
 }
 
 impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
@@ -38,7 +54,7 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         rng: &'a mut StdRng,
     ) -> Self {
         let proxy = &population.scores;
-        let ranking = Ranking::new(proxy.into(), rng, &mut || certifier.poll());
+        let ranking = Ranking::rough(proxy.into(), BLUR, rng, &mut || certifier.poll());
         let strata = Strata::new(ranking, &mut certifier);
         let learner =
             population.features.as_ref().filter(|table| table.has_features()).map(Learner::new);
@@ -50,6 +66,8 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
             trained_on: (0.0, 0.0),
             strata,
             passed: Default::default(),
+            retracted: 0,
+            herald: None,
         }
     }
 
@@ -77,7 +95,19 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
 
     /// How many calls to make before the next fit.
     pub fn batch(&self) -> f64 {
-        (self.calls() * 0.15).max(8.0).floor()
+        let together = self.together();
+        // Once a proxy's worth is well known, the next fit can wait.
+        let settled =
+            if self.is_learning() { 0.0 } else { (self.calls() - SETTLED_CALLS).max(0.0) };
+        let least = (f64::from(self.certifier.labels().rows()).sqrt() / 16.0).max(8.0);
+        ((0.15 * self.calls() + 0.35 * settled).max(least) / together).floor().max(1.0) * together
+    }
+
+    /// How many calls are worth making at once, even if the first might have made the last needless.
+    fn together(&self) -> f64 {
+        let labels = self.certifier.labels();
+        let most = (f64::from(labels.rows()) * BATCH_SHARE).floor().max(1.0);
+        (labels.batch_size() as f64).min(most)
     }
 
     /// Fits the models to the labels so far, and reorders the open rows by them.
@@ -87,12 +117,16 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         let labels = self.certifier.labels();
         let rows_per_call =
             (labels.unseen() as f64 / labels.calls_to_finish().max(1) as f64).max(1.0);
-        Outlook::new(&runs, rows_per_call, self.bounds())
+        let outlook = Outlook::new(&runs, rows_per_call, self.bounds());
+        if let Some(herald) = self.herald.filter(|_| labels.is_watched()) {
+            self.certifier.announce(herald(self, &outlook));
+        }
+        outlook
     }
 
     fn retrain(&mut self) {
         let Some(learner) = &mut self.learner else { return };
-        let examples = self.certifier.labels().examples().to_vec();
+        let examples = self.certifier.labels().examples(0).collect::<Vec<_>>();
         let now =
             (examples.len() as f64, examples.iter().filter(|example| example.1).count() as f64);
         if now.0 <= RETRAINING * self.trained_on.0 && now.1 <= 2.0 * self.trained_on.1 {
@@ -105,7 +139,7 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
             None if was_proxy => return,
             None => Cow::Borrowed(self.proxy),
         };
-        let ranking = Ranking::new(scores, self.rng, poll);
+        let ranking = Ranking::rough(scores, BLUR, self.rng, poll);
         self.strata = Strata::new(ranking, &mut self.certifier);
     }
 
@@ -121,50 +155,93 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         }
     }
 
-    /// Runs one step of the certifier, and closes the rows that it labelled.
+    /// Runs one step of the certifier, and notes the rows that it closed.
     fn track<T>(&mut self, step: impl FnOnce(&mut Certifier<'l, 'o>) -> T) -> T {
-        let before = self.certifier.labels().history().len();
         let result = step(&mut self.certifier);
-        let fresh = self.certifier.labels().history()[before..].iter();
-        fresh
-            .filter(|&&row| !self.certifier.is_passed(row))
-            .for_each(|&row| self.strata.close(row));
+        self.strata.close(self.certifier.take_closed());
         result
     }
 
-    fn evaluate(&mut self, row: u32) -> Result<bool, Spent> {
-        self.track(|certifier| certifier.evaluate(row))
+    fn evaluate(&mut self, rows: impl IntoIterator<Item = u32>) -> Result<(), Spent> {
+        self.track(|certifier| certifier.evaluate(rows))
     }
 
-    /// Evaluates the open row at a side's end. False if no row is open.
-    pub fn trim(&mut self, side: Side) -> Result<bool, Spent> {
-        self.strata
-            .outermost(side, &self.certifier)
-            .map_or(Ok(false), |row| self.evaluate(row).map(|_| true))
+    /// The open rows at a side's end: at most `calls`, and only until they and their twins are `rows`.
+    fn outermost(&mut self, side: Side, calls: usize, rows: u64) -> Vec<u32> {
+        let ranked = self.strata.rows_from(side, &self.certifier).into_iter().flatten();
+        let open = ranked.filter(|&row| self.certifier.is_open(row));
+        covering(open, self.certifier.labels().twins(), rows).take(calls).collect()
     }
 
-    /// Evaluates the last row that a side's sweep passed. False if none is unseen.
-    pub fn retract(&mut self, side: Side) -> Result<bool, Spent> {
-        while let Some(row) = self.passed[side as usize].pop() {
-            if self.certifier.labels().get(row).is_none() {
-                return self.evaluate(row).map(|_| true);
+    /// Evaluates up to this many open rows at a side's end.
+    pub fn evaluate_from(&mut self, side: Side, calls: usize) -> Result<(), Spent> {
+        let rows = self.outermost(side, calls, self.bounds().open);
+        self.evaluate(rows)
+    }
+
+    /// Evaluates open rows from a side's end, until it has made `calls` calls or the bounds are good
+    /// enough. False if no row was open.
+    pub fn trim(
+        &mut self,
+        side: Side,
+        calls: f64,
+        is_enough: impl Fn(Bounds) -> bool,
+    ) -> Result<bool, Spent> {
+        let (stop, was_open) = (self.calls() + calls, self.bounds().open > 0);
+        while self.calls() < stop
+            && let bounds @ Bounds { open: 1.., .. } = self.bounds()
+            && let Some(too_few) = spare(bounds.open, |rows| !is_enough(bounds.confirming(rows)))
+        {
+            // Even if all these rows match, none of their calls is needless.
+            let most =
+                ((stop - self.calls()).ceil() as usize).min(self.certifier.labels().max_lot());
+            let mut rows = self.outermost(side, most, too_few + 1);
+            // If all will be paid for, their own order is kinder to the cache.
+            let labels = self.certifier.labels();
+            if labels.wanted.is_none() && rows.len() as u64 <= labels.calls_left() {
+                rows.sort_unstable();
             }
+            self.evaluate(rows)?;
         }
-        Ok(false)
+        Ok(was_open)
+    }
+
+    /// Evaluates the last rows that a side's sweep passed: as many as it must take to make the bounds
+    /// good enough, which are at least one. False if none is unseen.
+    pub fn retract(
+        &mut self,
+        side: Side,
+        is_enough: impl Fn(Bounds) -> bool,
+    ) -> Result<bool, Spent> {
+        let (bounds, labels) = (self.bounds(), self.certifier.labels());
+        let too_few = spare(labels.max_lot() as u64, |rows| !is_enough(bounds.mending(side, rows)));
+        // Rows that mend nothing would each take a batch of their own.
+        let least = (self.retracted / 2).min(labels.batch_size() - 1) as u64;
+        let last = std::iter::from_fn(|| self.passed[side as usize].pop());
+        let unseen = last.filter(|&row| labels.get(row).is_none());
+        let rows = covering(unseen, labels.twins(), too_few.unwrap_or(0).max(least) + 1);
+        let rows: Vec<u32> = rows.take(labels.calls_left().max(1) as usize).collect();
+        self.retracted += rows.len();
+        self.evaluate(rows.iter().copied()).map(|()| !rows.is_empty())
     }
 
     /// Evaluates a few rows at the extreme scores and some between, to see what the proxy is worth.
     pub fn probe(&mut self, most: f64) -> Result<(), Spent> {
         let (scored, stop) = (self.strata.scored, self.calls() + most);
         let depths = std::iter::successors(Some(1), |depth| Some(depth * 3));
+        let pairs = depths.take_while(|depth| depth * 2 <= scored);
+        let pairs: Vec<[u32; 2]> = pairs
+            .map(|depth| [depth - 1, scored - depth].map(|rank| self.strata.rows[rank]))
+            .collect();
         // The low end is probed for only as long as it holds matches.
+        let (shallow, deep) = pairs.split_at(pairs.len().min(BLANKS));
+        let sure = shallow.iter().flatten().chain(deep.iter().map(|pair| &pair[0]));
+        self.evaluate(sure.copied().take(most.ceil() as usize))?;
         let mut blanks = 0;
-        for depth in depths.take_while(|depth| depth * 2 <= scored) {
-            if self.calls() < stop {
-                self.evaluate(self.strata.rows[depth - 1])?;
-            }
-            if self.calls() < stop && blanks < 2 {
-                blanks += u32::from(!self.evaluate(self.strata.rows[scored - depth])?);
+        for &[_, low] in &pairs {
+            if self.calls() < stop && blanks < BLANKS {
+                self.evaluate([low])?;
+                blanks += usize::from(!self.certifier.labels().is_match(low));
             }
         }
         Ok(())
@@ -172,16 +249,13 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
 
     /// Evaluates a batch of the rows that [`Strata::spread`] picks, and at least one if any is open.
     pub fn explore(&mut self, window: Option<Range<f64>>) -> Result<(), Spent> {
-        let before = self.calls();
-        for stratum in self.strata.spread(window, self.batch(), self.rng) {
-            if let Some(row) = self.strata.any_open_row(stratum, &self.certifier, self.rng) {
-                self.evaluate(row)?;
-            }
-        }
-        if self.calls() == before {
-            self.trim(Side::Accept)?;
-        }
-        Ok(())
+        let draws = self.batch().min(self.certifier.labels().max_lot() as f64 / 2.0);
+        let mut picked = HashSet::new();
+        let mut is_free = |row| self.certifier.is_open(row) && picked.insert(row);
+        let strata = self.strata.spread(window, draws, self.rng).into_iter();
+        let rows: Vec<u32> =
+            strata.filter_map(|index| self.strata.any_row(index, &mut is_free, self.rng)).collect();
+        if rows.is_empty() { self.evaluate_from(Side::Accept, 1) } else { self.evaluate(rows) }
     }
 
     /// Offers open rows to a sweep, from its side's end, until the ladder or the rows run out, or
@@ -195,12 +269,12 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         self.certifier.start(side, ladder);
         let mut next_fit = self.calls() + self.batch();
         while self.certifier.is_sweeping(side) {
-            let Some(row) = self.strata.outermost(side, &self.certifier) else { break };
-            self.track(|certifier| certifier.offer(side, row))?;
-            if self.certifier.is_passed(row) {
-                self.strata.close(row);
-                self.passed[side as usize].push(row);
-            } else if is_enough(self.bounds()) {
+            let audits = self.together().max(self.calls() * OVERRUN) as usize;
+            let Some(rows) = self.strata.rows_from(side, &self.certifier) else { break };
+            let result = self.certifier.offer(side, rows, audits, &mut self.passed[side as usize]);
+            self.strata.close(self.certifier.take_closed());
+            result?;
+            if is_enough(self.bounds()) {
                 break;
             } else if self.calls() >= next_fit {
                 self.refit();
@@ -220,12 +294,7 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
     pub fn cut(&mut self, draws: usize, recall: f64) -> Result<(), Spent> {
         let mut order: Vec<u32> = self.strata.open_rows(&self.certifier).collect();
         order.reverse();
-        self.certifier.cut(&order, draws, recall)?;
-        order
-            .iter()
-            .filter(|&&row| !self.certifier.is_open(row))
-            .for_each(|&row| self.strata.close(row));
-        Ok(())
+        self.track(|certifier| certifier.cut(&order, draws, recall))
     }
 
     /// Returns this many of the open rows, the likeliest, and drops the rest.
@@ -243,4 +312,17 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         let bounds = self.bounds();
         self.answer(bounds.open - droppable(bounds, target).unwrap_or(0))
     }
+}
+
+/// The first rows, until they and their twins are `wanted`. It takes no more than it gives.
+fn covering(
+    mut rows: impl Iterator<Item = u32>,
+    twins: &Twins,
+    mut wanted: u64,
+) -> impl Iterator<Item = u32> {
+    std::iter::from_fn(move || {
+        let row = (wanted > 0).then(|| rows.next())??;
+        wanted = wanted.saturating_sub(twins.of(row).count() as u64);
+        Some(row)
+    })
 }

@@ -13,9 +13,15 @@ use crate::report::{Answer, Shortfall};
 
 /// The shares of the risk that are tried for precision. Recall gets the rest.
 const ACCEPT_SHARES: [f64; 5] = [0.0, 0.1, 0.3, 0.6, 0.9];
+/// While learning, the best share is looked for once in this many rounds.
+const SEARCH_ROUNDS: u32 = 4;
 const LEAST_LEARNING: f64 = 20.0;
 /// The sweep from the bottom can start once this share of its expected allowance is proven.
 const KNOWN_SHARE: f64 = 0.85;
+/// A guess that the lower half of the rows holds this share of the allowance is checked first, for
+/// at most this share of the calls to come.
+const DOUBTFUL_SHARE: f64 = 0.25;
+const SCOUTING_SHARE: f64 = 0.1;
 
 /// How much to learn before the first sweep, from the rows that lie between the two sweeps.
 struct Effort {
@@ -54,6 +60,8 @@ pub struct Plan {
     /// The matches that will be proven returned in the end.
     pub right: f64,
     pub calls: f64,
+    /// The share of the risk that is for precision.
+    share: f64,
 }
 
 impl Plan {
@@ -83,7 +91,8 @@ impl Plan {
     ) -> Self {
         let (open, Bounds { right, wrong, .. }) = (outlook.open(), outlook.bounds);
         let all = right as f64 + outlook.bottom.errors();
-        let mut plan = Self { right: all * (1.0 + 2.0 * targets.recall) / 3.0, ..Self::default() };
+        let mut plan =
+            Self { right: all * (1.0 + 2.0 * targets.recall) / 3.0, share, ..Self::default() };
         for round in 0..6 {
             let reject = Brief {
                 side: Side::Reject,
@@ -130,7 +139,6 @@ impl Plan {
 pub fn run(board: &mut Board, targets: Targets) -> Result<Answer, Shortfall> {
     let near_recall_floor = prove(board, targets).map_err(|Spent| shortfall(board, targets))?;
     let answer = board.answer_at_recall(targets.recall);
-    assert!(answer.precision >= targets.precision && answer.recall >= targets.recall);
     Ok(Answer { near_recall_floor, ..answer })
 }
 
@@ -158,7 +166,9 @@ fn prove(board: &mut Board, targets: Targets) -> Result<bool, Spent> {
         let is_recall_short = board.bounds().recall(0) < targets.recall;
         let short = if is_recall_short { Side::Reject } else { Side::Accept };
         // Open rows come first: each one is a call that the proof needs, and may widen an allowance.
-        let is_progress = board.trim(Side::Accept)? || board.retract(short)?;
+        let is_progress = board
+            .trim(Side::Accept, f64::INFINITY, |bounds| targets.are_proven(bounds))?
+            || board.retract(short, |bounds| targets.are_proven(bounds))?;
         assert!(is_progress, "with no unseen rows on a side, its target is met");
     }
     let tolerated = allowance(board.bounds().right as f64, targets.recall).floor();
@@ -175,9 +185,15 @@ fn is_too_wide(board: &mut Board, targets: Targets) -> bool {
 
 /// Trains the model, as far as possible on rows that must be evaluated anyway.
 fn learn(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
+    let (risk, mut share, mut round) = (board.certifier.risk_left(), 0.0, 0);
     while !targets.are_proven(board.bounds()) {
         let outlook = board.refit();
-        let plan = Plan::best(&outlook, targets, board.certifier.risk_left());
+        let is_searched = round % SEARCH_ROUNDS == 0;
+        let plan = match is_searched {
+            true => Plan::best(&outlook, targets, risk),
+            false => Plan::with_share(&outlook, targets, risk, share, None),
+        };
+        (share, round) = (plan.share, round + 1);
         let start = if plan.accept.sweeps() { plan.accept.reach } else { 0.0 };
         let middle = (outlook.open() - plan.reject.reach - start).max(0.0);
         let effort = if board.is_learning() { TRAINING } else { CALIBRATING };
@@ -186,7 +202,7 @@ fn learn(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
         let enough = (effort.share * calls(middle) + LEAST_LEARNING)
             .max(effort.roots * calls(outlook.open()).sqrt());
         if board.calls() >= enough {
-            return Ok(plan);
+            return Ok(if is_searched { plan } else { Plan::best(&outlook, targets, risk) });
         }
         let window = start..start + effort.window * middle;
         board.explore((calls(middle) > 2.0 * board.batch()).then_some(window))?;
@@ -194,8 +210,18 @@ fn learn(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
     Ok(Plan::default())
 }
 
+/// Whether the sweep from the bottom is shaped by matches that the model expects, where it has
+/// hardly looked. A ladder cannot be changed, so an audit that is too thick is paid for in full.
+fn is_guesswork(outlook: &Outlook, plan: &Plan) -> bool {
+    let expected = outlook.bottom.errors_in(outlook.open() / 2.0);
+    plan.reject.sweeps()
+        && expected > DOUBTFUL_SHARE * plan.reject.allowance
+        && outlook.bottom.witnessed(expected) < 1.0
+}
+
 /// Evaluates from the top until the matches still to come would add little to the allowance.
 fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
+    let mut scouted = 0.0;
     while !targets.are_proven(board.bounds()) {
         let outlook = board.refit();
         let plan = Plan::with_share(&outlook, targets, board.certifier.risk_left(), 0.0, None);
@@ -204,7 +230,15 @@ fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
         let reach =
             if known >= SURE_SHARE * expected { plan.reject.far } else { plan.reject.reach };
         let middle = (outlook.open() - reach - plan.accept.saved) / outlook.rows_per_call;
-        if middle < 1.0 || (plan.reject.sweeps() && known >= KNOWN_SHARE * expected) {
+        let is_ready = middle < 1.0 || (plan.reject.sweeps() && known >= KNOWN_SHARE * expected);
+        if is_ready
+            && scouted + board.batch() < SCOUTING_SHARE * plan.calls
+            && is_guesswork(&outlook, &plan)
+        {
+            scouted += board.batch();
+            board.explore(Some(outlook.open() - plan.reject.reach..outlook.open()))?;
+            continue;
+        } else if is_ready {
             return Ok(Plan::with_share(
                 &outlook,
                 targets,
@@ -213,23 +247,16 @@ fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
                 Some(outlook.bounds.right as f64),
             ));
         }
-        for _ in 0..board.batch().min((middle / 2.0).ceil()) as u64 {
-            if targets.are_proven(board.bounds()) || !board.trim(Side::Accept)? {
-                break;
-            }
-        }
+        let calls = board.batch().min((middle / 2.0).ceil());
+        board.trim(Side::Accept, calls, |bounds| targets.are_proven(bounds))?;
     }
     Ok(Plan::default())
 }
 
-/// What is proven when the budget ends, were the likely open rows returned and the rest dropped.
+/// What is proven when the budget ends.
 fn shortfall(board: &mut Board, targets: Targets) -> Shortfall {
     let outlook = board.refit();
-    let (bounds, likely) = (outlook.bounds, outlook.likely as u64);
     let plan = Plan::best(&outlook, targets, board.certifier.risk_left());
-    Shortfall {
-        proven_precision: bounds.precision(likely),
-        proven_recall: bounds.recall(bounds.open - likely),
-        calls_needed: (plan.calls.ceil() as u64).max(1),
-    }
+    let (proven_precision, proven_recall) = outlook.proven();
+    Shortfall { proven_precision, proven_recall, calls_needed: (plan.calls.ceil() as u64).max(1) }
 }

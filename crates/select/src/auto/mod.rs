@@ -3,6 +3,7 @@
 //! A poor guess in this folder costs calls. It cannot cost the guarantee.
 
 mod board;
+mod hunt;
 mod joint;
 mod model;
 mod outlook;
@@ -15,9 +16,9 @@ use approx_learn::sigmoid;
 use rand::rngs::StdRng;
 
 use crate::certify::{Bounds, Certifier};
-use crate::labels::Labels;
+use crate::labels::{Labels, Spent};
 use crate::report::{Answer, Shortfall};
-use crate::{Forecast, Goal, Population, Prospect, Request};
+use crate::{Forecast, Goal, Limit, Population, Progress, Prospect, Request};
 use board::Board;
 use joint::Targets;
 use outlook::{Outlook, Run};
@@ -35,13 +36,46 @@ pub fn run(
     rng: &mut StdRng,
 ) -> Result<Answer, Shortfall> {
     let certifier = Certifier::new(labels, RISK_SPENT * request.risk(), rng);
+    let herald = |board: &Board, outlook: &Outlook| progress(request, board, outlook);
     let board = &mut Board::new(certifier, population, rng);
+    board.herald = Some(&herald);
     board.refit();
-    match request.goal {
-        Goal::Joint { precision, recall } => joint::run(board, Targets { precision, recall }),
-        Goal::Precision(target) => Ok(precision::run(board, target)),
-        Goal::Recall(target) => Ok(recall::run(board, target)),
-    }
+    let answer = match request.goal {
+        Goal::Joint { precision, recall } => joint::run(board, Targets { precision, recall })?,
+        Goal::Precision(target) => precision::run(board, target),
+        Goal::Recall(target) => recall::run(board, target),
+    };
+    assert!(
+        request.goal.precision() <= Some(answer.precision)
+            && request.goal.recall() <= Some(answer.recall),
+        "the planner stopped short of a target"
+    );
+    Ok(answer)
+}
+
+/// Confirms the likeliest rows until there are enough, or until a proof looks cheaper.
+pub fn hunt(
+    request: &Request,
+    population: &Population,
+    limit: Limit,
+    labels: &mut Labels,
+    rng: &mut StdRng,
+) -> Result<(), Spent> {
+    let certifier = Certifier::new(labels, 0.0, rng);
+    hunt::run(&mut Board::new(certifier, population, rng), request, limit)
+}
+
+fn progress(request: &Request, board: &Board, outlook: &Outlook) -> Progress {
+    let labels = board.certifier.labels();
+    let needed = match request.goal {
+        // A sweep that is under way has been charged its risk, and can still use it.
+        Goal::Joint { precision, recall } => {
+            joint::Plan::best(outlook, Targets { precision, recall }, request.risk()).calls as u64
+        }
+        _ => labels.calls_left().min(labels.calls_to_finish()),
+    };
+    let (proven_precision, proven_recall) = outlook.proven();
+    Progress { proven_precision, proven_recall, calls: labels.calls(), calls_needed: needed }
 }
 
 /// The most open rows that can be dropped unseen. None if recall is short even so.
@@ -63,9 +97,9 @@ fn spare(limit: u64, passes: impl Fn(u64) -> bool) -> Option<u64> {
     passes(low).then_some(low)
 }
 
-/// Plans for an imagined table, whose proxy has an area under the ROC curve of about 0.9.
-pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
-    let outlook = imagine(prospect);
+/// Plans for an imagined table, whose log-odds of a match rise with this slope in the logit of rank.
+pub fn forecast(request: &Request, prospect: &Prospect, slope: f64) -> Forecast {
+    let outlook = imagine(prospect, slope);
     let (risk, budget) =
         (RISK_SPENT * request.risk(), (request.budget.unwrap_or(0) as f64).min(prospect.distinct));
     match request.goal {
@@ -87,8 +121,7 @@ pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
     }
 }
 
-fn imagine(prospect: &Prospect) -> Outlook {
-    let slope = if prospect.has_proxy { 1.35 } else { 0.0 };
+fn imagine(prospect: &Prospect, slope: f64) -> Outlook {
     let runs = |level: f64| -> Vec<Run> {
         let run = |step: i32| {
             let position = f64::from(-step) / 4.0;

@@ -38,7 +38,12 @@ impl Curve {
 
     /// The relative variance of the belief that so many errors lie in so many rows.
     pub fn doubt(&self, errors: f64) -> f64 {
-        1.0 / (PRIOR_ERRORS + interpolate(&self.errors, &self.witnessed, errors))
+        1.0 / (PRIOR_ERRORS + self.witnessed(errors))
+    }
+
+    /// The errors that the labels should have shown, among the rows that hold so many.
+    pub fn witnessed(&self, errors: f64) -> f64 {
+        interpolate(&self.errors, &self.witnessed, errors)
     }
 
     pub fn rows(&self) -> f64 {
@@ -101,6 +106,12 @@ impl Outlook {
             Side::Accept => &self.top,
             Side::Reject => &self.bottom,
         }
+    }
+
+    /// The precision and recall that are proven, were the likely open rows returned and the rest dropped.
+    pub fn proven(&self) -> (f64, f64) {
+        let likely = self.likely as u64;
+        (self.bounds.precision(likely), self.bounds.recall(self.bounds.open - likely))
     }
 
     pub fn open(&self) -> f64 {

@@ -97,11 +97,7 @@ fn search(board: &mut Board, target: f64) -> Result<(), Spent> {
             return board
                 .sweep(Side::Accept, plan.sketch.ladder(), |bounds| is_complete(bounds, target));
         } else {
-            for _ in 0..board.batch() as u64 {
-                if !is_complete(board.bounds(), target) {
-                    board.trim(Side::Accept)?;
-                }
-            }
+            board.trim(Side::Accept, board.batch(), |bounds| is_complete(bounds, target))?;
         }
     }
 }
@@ -112,13 +108,17 @@ fn spend_the_rest(board: &mut Board, target: f64) -> Result<(), Spent> {
         let outlook = board.refit();
         let to_come = outlook.top.others_in((board.calls_left() - 1.0) * outlook.rows_per_call);
         let expected = allowance(outlook.bounds.right as f64 + SURE_SHARE * to_come, target);
-        for _ in 0..board.batch().min((board.calls_left() / 2.0).ceil()).max(1.0) as u64 {
-            if is_complete(board.bounds(), target) {
+        let stop = board.calls() + board.batch().min((board.calls_left() / 2.0).ceil()).max(1.0);
+        let is_enough = |bounds| is_complete(bounds, target);
+        while board.calls() < stop {
+            if is_enough(board.bounds()) {
                 return Ok(());
             }
             let too_wide = board.bounds().wrong as f64 > expected;
-            if too_wide || !board.trim(Side::Accept)? {
-                board.retract(Side::Accept)?;
+            if too_wide || !board.trim(Side::Accept, stop - board.calls(), is_enough)? {
+                board.retract(Side::Accept, |bounds| {
+                    is_enough(bounds) || bounds.wrong as f64 <= expected
+                })?;
             }
         }
     }

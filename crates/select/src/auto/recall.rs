@@ -150,9 +150,7 @@ fn search(board: &mut Board, target: f64) -> Result<(), Spent> {
             )?;
             counted = true;
         } else if plan.draws >= 1.0 {
-            for _ in 0..board.batch().min(plan.draws) as u64 {
-                board.trim(Side::Accept)?;
-            }
+            board.trim(Side::Accept, board.batch().min(plan.draws), is_clean)?;
         } else {
             break;
         }
@@ -171,8 +169,10 @@ fn search(board: &mut Board, target: f64) -> Result<(), Spent> {
     };
     let sketch = Sketch::best(&outlook, &brief);
     if sketch.sweeps() && !is_done(board) {
-        board.sweep(Side::Reject, sketch.ladder(), is_clean)?;
+        // No calls may be left to mend a wider claim, so a long ladder loses its spare rungs.
+        let mut ladder = sketch.ladder();
+        ladder.retain(|rung| rung.bound as f64 <= known);
+        board.sweep(Side::Reject, ladder, is_clean)?;
     }
-    while !is_done(board) && board.trim(Side::Reject)? {}
-    Ok(())
+    board.trim(Side::Reject, f64::INFINITY, is_clean).map(drop)
 }

@@ -16,6 +16,8 @@ use crate::ranking::Ranking;
 
 /// The width of a stratum in the logit of its rank, so that strata are finest at both ends.
 const WIDTH: f64 = 0.08;
+/// The order of rows matters little within a part of a stratum, so a large table is not sorted further.
+pub const BLUR: f64 = WIDTH / 2.0;
 
 /// Rows of neighbouring scores.
 struct Stratum {
@@ -54,20 +56,24 @@ impl Strata {
                 position: -Normal::standard().inverse_cdf(above.min(1.0)),
                 ..Evidence::default()
             });
-            let mut open = 0;
-            for &row in &rows[ranks.clone()] {
-                certifier.poll();
-                of_row[row as usize] = index as u16;
-                open += u64::from(certifier.is_open(row));
-            }
+            certifier.poll();
+            rows[ranks.clone()].iter().for_each(|&row| of_row[row as usize] = index as u16);
+            let open = ranks.len() as u64;
             strata.push(Stratum { all_ranks: ranks.clone(), ranks, open, log_odds: 0.0 });
+        }
+        for (row, &index) in (0..).zip(&of_row) {
+            if !certifier.is_open(row) {
+                strata[usize::from(index)].open -= 1;
+            }
         }
         let model = Model::new(&evidence[..evidence.len() - 1]);
         Self { rows, scored, strata, evidence, examples: 0, of_row, model, order: VecDeque::new() }
     }
 
-    pub fn close(&mut self, row: u32) {
-        self.strata[usize::from(self.of_row[row as usize])].open -= 1;
+    pub fn close(&mut self, rows: impl Iterator<Item = u32>) {
+        // Looked up apart from the counting, the rows' cache misses overlap.
+        let strata: Vec<u16> = rows.map(|row| self.of_row[row as usize]).collect();
+        strata.into_iter().for_each(|index| self.strata[usize::from(index)].open -= 1);
     }
 
     pub fn reopen(&mut self, row: u32) {
@@ -78,8 +84,10 @@ impl Strata {
 
     /// Fits the model to the labels, and reorders the strata by it. Gives them in that order.
     pub fn refit(&mut self, certifier: &Certifier) -> Vec<Run> {
-        let examples = certifier.labels().examples();
-        for &(row, matched) in &examples[std::mem::replace(&mut self.examples, examples.len())..] {
+        let labels = certifier.labels();
+        for (row, matched) in
+            labels.examples(std::mem::replace(&mut self.examples, labels.answers()))
+        {
             let evidence = &mut self.evidence[usize::from(self.of_row[row as usize])];
             evidence.calls += 1.0;
             evidence.matches += f64::from(matched);
@@ -103,8 +111,26 @@ impl Strata {
             .collect()
     }
 
-    /// The open row at a side's end: the likeliest to match, or the least likely.
-    pub fn outermost(&mut self, side: Side, certifier: &Certifier) -> Option<u32> {
+    /// The rows from a side's end, the likeliest to match or the least likely. The first is open,
+    /// and no open row is left out. None if no row is open.
+    pub fn rows_from(
+        &mut self,
+        side: Side,
+        certifier: &Certifier,
+    ) -> Option<impl Iterator<Item = u32> + use<'_>> {
+        self.skip_closed(side, certifier)?;
+        let mut rows = self.ranked();
+        Some(std::iter::from_fn(move || match side {
+            Side::Accept => rows.next(),
+            Side::Reject => rows.next_back(),
+        }))
+    }
+
+    fn ranked(&self) -> impl DoubleEndedIterator<Item = u32> {
+        self.order.iter().flat_map(|&index| &self.rows[self.strata[index].ranks.clone()]).copied()
+    }
+
+    fn skip_closed(&mut self, side: Side, certifier: &Certifier) -> Option<()> {
         let is_top = side == Side::Accept;
         loop {
             let stratum =
@@ -113,7 +139,7 @@ impl Strata {
                 let row =
                     self.rows[if is_top { stratum.ranks.start } else { stratum.ranks.end - 1 }];
                 if certifier.is_open(row) {
-                    return Some(row);
+                    return Some(());
                 }
                 if is_top { stratum.ranks.start += 1 } else { stratum.ranks.end -= 1 }
             }
@@ -149,10 +175,11 @@ impl Strata {
         picks
     }
 
-    pub fn any_open_row(
+    /// A random row of a stratum, among those that are free to be picked.
+    pub fn any_row(
         &self,
         stratum: usize,
-        certifier: &Certifier,
+        mut is_free: impl FnMut(u32) -> bool,
         rng: &mut StdRng,
     ) -> Option<u32> {
         let ranks = self.strata.get(stratum).filter(|stratum| stratum.open > 0)?.ranks.clone();
@@ -160,14 +187,12 @@ impl Strata {
         (start..ranks.end)
             .chain(ranks.start..start)
             .map(|rank| self.rows[rank])
-            .find(|&row| certifier.is_open(row))
+            .find(|&row| is_free(row))
     }
 
     /// The open rows, likeliest first.
     pub fn open_rows(&self, certifier: &Certifier) -> impl Iterator<Item = u32> {
-        let ranked =
-            self.order.iter().flat_map(|&index| &self.rows[self.strata[index].ranks.clone()]);
-        ranked.copied().filter(|&row| certifier.is_open(row))
+        self.ranked().filter(|&row| certifier.is_open(row))
     }
 }
 

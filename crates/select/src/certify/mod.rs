@@ -4,107 +4,46 @@
 //! coin before it is tossed, and it gets an [`Answer`] only with the bounds that are proven here.
 //! `docs/guarantee.md` has the proof, in the same terms.
 
+mod bounds;
 mod ladder;
 mod sample;
+mod sweep;
 
+use fixedbitset::FixedBitSet;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use crate::labels::{Labels, Spent};
-use crate::report::{Answer, share};
+use crate::report::{Answer, Progress};
+pub use bounds::Bounds;
 pub use ladder::{EXACT_STEPS, Rung, risk};
 pub use sample::last_safe_match;
+pub use sweep::Side;
+use sweep::{Place, Sweep, Tally};
 
-/// What becomes of a row that a sweep passes without an audit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Side {
-    /// It is returned. An error is a non-match.
-    Accept,
-    /// It is dropped. An error is a match.
-    Reject,
-}
+/// The most coins that are tossed ahead.
+const MAX_TOSSES: usize = 1 << 16;
 
-impl Side {
-    fn is_error(self, matched: bool) -> bool {
-        matched == (self == Self::Reject)
-    }
-}
+/// A row, and a number drawn uniformly from [0, 1).
+type Toss = (u32, f64);
 
-/// What happened on one rung.
-#[derive(Clone, Copy, Default)]
-struct Tally {
-    /// Passed rows that still have no label.
-    unseen: u64,
-    /// Passed rows that later proved to be errors, and so were put right.
-    mended: u64,
-}
-
-#[derive(Default)]
-struct Sweep {
-    ladder: Vec<Rung>,
-    tallies: Vec<Tally>,
-    rung: usize,
-    caught: u32,
-}
-
-impl Sweep {
-    fn unseen(&self) -> u64 {
-        self.tallies.iter().map(|tally| tally.unseen).sum()
-    }
-
-    /// The most errors among the unseen passed rows: the best of the rungs' claims, with every
-    /// unseen row on a later rung taken for an error.
-    fn errors(&self) -> u64 {
-        let (mut later, mut mended) = (self.unseen(), 0);
-        let mut fewest = later;
-        for (rung, tally) in self.ladder.iter().zip(&self.tallies) {
-            later -= tally.unseen;
-            mended += tally.mended;
-            fewest = fewest.min(rung.bound.saturating_sub(mended) + later);
-        }
-        fewest
-    }
-}
-
-/// Bounds that all hold together, except with the risk that the certifier was given.
-#[derive(Clone, Copy, Debug)]
-pub struct Bounds {
-    /// At least this many matches are confirmed or passed on the accept side.
-    pub right: u64,
-    /// At most this many non-matches are passed on the accept side.
-    pub wrong: u64,
-    /// At most this many matches are passed on the reject side.
-    pub lost: u64,
-    /// At least this many rows match in all.
-    pub matches: u64,
-    /// Recall is at least this, if no open row is dropped.
-    pub cut_recall: f64,
-    /// Rows that are neither labelled nor passed.
-    pub open: u64,
-}
-
-impl Bounds {
-    /// Precision, if `accepted` open rows are returned too.
-    pub fn precision(&self, accepted: u64) -> f64 {
-        share(self.right, self.wrong + accepted)
-    }
-
-    /// Recall, if `dropped` open rows are dropped too.
-    pub fn recall(&self, dropped: u64) -> f64 {
-        let lost = self.lost + dropped;
-        let counted = share(self.right.max(self.matches.saturating_sub(lost)), lost);
-        if dropped == 0 { counted.max(self.cut_recall) } else { counted }
-    }
+fn is_audit(coin: f64, rate: f64) -> bool {
+    coin < rate
 }
 
 pub struct Certifier<'l, 'o> {
     labels: &'l mut Labels<'o>,
+    /// How many of the labels' answers are in the tallies.
+    tallied: usize,
     coins: StdRng,
+    tosses: Vec<Toss>,
     risk_left: f64,
     sweeps: [Sweep; 2],
-    /// Where each row was passed, if it was.
-    passed: Vec<Option<(Side, u8)>>,
+    passed: Vec<Place>,
+    /// The rows that are neither labelled nor passed, and those that left it since the planner asked.
+    open: FixedBitSet,
+    closed: Vec<u32>,
     /// The proven number of matches in the counted pool that are not yet confirmed.
     unconfirmed: u64,
     counted: Vec<bool>,
@@ -113,9 +52,16 @@ pub struct Certifier<'l, 'o> {
 
 impl<'l, 'o> Certifier<'l, 'o> {
     pub fn new(labels: &'l mut Labels<'o>, risk: f64, rng: &mut StdRng) -> Self {
+        let mut open = FixedBitSet::with_capacity(labels.rows() as usize);
+        open.insert_range(..);
+        labels.labelled(0).for_each(|row| open.remove(row as usize));
         Self {
-            passed: vec![None; labels.rows() as usize],
+            open,
+            closed: Vec::new(),
+            passed: vec![Place::default(); labels.rows() as usize],
+            tallied: labels.answers(),
             labels,
+            tosses: Vec::new(),
             coins: StdRng::from_rng(rng),
             risk_left: risk,
             sweeps: Default::default(),
@@ -129,6 +75,10 @@ impl<'l, 'o> Certifier<'l, 'o> {
         self.labels
     }
 
+    pub fn announce(&mut self, progress: Progress) {
+        self.labels.forecast = Some(progress);
+    }
+
     pub fn poll(&mut self) {
         self.labels.poll();
     }
@@ -138,11 +88,22 @@ impl<'l, 'o> Certifier<'l, 'o> {
     }
 
     pub fn is_passed(&self, row: u32) -> bool {
-        self.passed[row as usize].is_some()
+        self.passed[row as usize].get().is_some()
     }
 
     pub fn is_open(&self, row: u32) -> bool {
-        self.labels.get(row).is_none() && !self.is_passed(row)
+        self.open.contains(row as usize)
+    }
+
+    /// The rows that were closed since this was last asked.
+    pub fn take_closed(&mut self) -> impl Iterator<Item = u32> {
+        self.closed.drain(..)
+    }
+
+    fn pass(&mut self, row: u32, place: Place) {
+        self.passed[row as usize] = place;
+        self.open.remove(row as usize);
+        self.closed.push(row);
     }
 
     /// Marks rows that must be open and all different.
@@ -157,26 +118,34 @@ impl<'l, 'o> Certifier<'l, 'o> {
         self.risk_left -= risk;
     }
 
-    /// Evaluates a row, and with it those that share its arguments.
-    pub fn evaluate(&mut self, row: u32) -> Result<bool, Spent> {
-        let before = self.labels.history().len();
-        let matched = self.labels.evaluate(row)?;
-        for &twin in &self.labels.history()[before..] {
-            if let Some((side, rung)) = self.passed[twin as usize] {
-                let tally = &mut self.sweeps[side as usize].tallies[usize::from(rung)];
+    /// Evaluates rows, and with them those that share their arguments.
+    pub fn evaluate(&mut self, rows: impl IntoIterator<Item = u32>) -> Result<(), Spent> {
+        let result = self.labels.evaluate(rows, None);
+        self.tally_answers();
+        result
+    }
+
+    /// Brings the tallies up to date with the labels.
+    fn tally_answers(&mut self) {
+        let tallied = std::mem::replace(&mut self.tallied, self.labels.answers());
+        for row in self.labels.labelled(tallied) {
+            if self.open.contains(row as usize) {
+                self.open.remove(row as usize);
+                self.closed.push(row);
+            } else if let Some((side, rung)) = self.passed[row as usize].get() {
+                let tally = &mut self.sweeps[side as usize].tallies[rung];
                 tally.unseen -= 1;
-                tally.mended += u64::from(side.is_error(matched));
+                tally.mended += u64::from(side.is_error(self.labels.is_match(row)));
             }
-            if matched && self.counted.get(twin as usize) == Some(&true) {
+            if self.counted.get(row as usize) == Some(&true) && self.labels.is_match(row) {
                 self.unconfirmed = self.unconfirmed.saturating_sub(1);
             }
         }
-        Ok(matched)
     }
 
     /// Starts a side's one sweep, and charges the risk of its ladder.
     pub fn start(&mut self, side: Side, ladder: Vec<Rung>) {
-        assert!(self.sweeps[side as usize].ladder.is_empty() && ladder.len() <= 256);
+        assert!(self.sweeps[side as usize].ladder.is_empty() && ladder.len() <= Place::MAX_RUNGS);
         assert!(ladder.iter().all(|rung| rung.catches > 0));
         self.spend(risk(&ladder));
         let tallies = vec![Tally::default(); ladder.len()];
@@ -188,35 +157,90 @@ impl<'l, 'o> Certifier<'l, 'o> {
         sweep.rung < sweep.ladder.len()
     }
 
-    /// Offers an open row to a sweep, which audits it or passes it on the toss of a coin.
-    pub fn offer(&mut self, side: Side, row: u32) -> Result<(), Spent> {
-        assert!(self.is_open(row));
-        self.labels.poll();
+    /// Offers the open ones among `rows` to a sweep, which audits or passes each on the toss of a
+    /// coin, until about `audits` are audited. Appends those that it passes to `passed`.
+    ///
+    /// The coins are tossed ahead, so that the audits can be paid for together. Their answers are
+    /// held back until each row's turn, so the outcome is that of offering the rows one by one.
+    pub fn offer(
+        &mut self,
+        side: Side,
+        rows: impl Iterator<Item = u32>,
+        audits: usize,
+        passed: &mut Vec<u32>,
+    ) -> Result<(), Spent> {
         if self.labels.calls_left() == 0 {
             return Err(Spent);
         }
-        let sweep = &mut self.sweeps[side as usize];
-        let rung = sweep.ladder[sweep.rung];
-        if !self.coins.random_bool(rung.rate) {
-            sweep.tallies[sweep.rung].unseen += 1;
-            self.passed[row as usize] = Some((side, sweep.rung as u8));
-        } else if side.is_error(self.evaluate(row)?) {
-            let sweep = &mut self.sweeps[side as usize];
-            sweep.caught += 1;
-            if sweep.caught == rung.catches {
-                (sweep.rung, sweep.caught) = (sweep.rung + 1, 0);
+        let mut tosses = std::mem::take(&mut self.tosses);
+        let (rate, mut due) = (self.sweeps[side as usize].rate(), 0);
+        for row in rows.filter(|&row| self.open.contains(row as usize)).take(MAX_TOSSES) {
+            let coin = self.coins.random();
+            tosses.push((row, coin));
+            due += usize::from(is_audit(coin, rate));
+            if due == audits {
+                break;
             }
+        }
+        let result = self.play(side, &tosses, passed);
+        tosses.clear();
+        self.tosses = tosses;
+        self.labels.settle();
+        self.tally_answers();
+        result
+    }
+
+    /// Takes rows through a sweep in order, each with its coin.
+    fn play(&mut self, side: Side, tosses: &[Toss], passed: &mut Vec<u32>) -> Result<(), Spent> {
+        self.labels.poll();
+        for (turn, &(row, coin)) in tosses.iter().enumerate() {
+            if !self.is_sweeping(side) {
+                break;
+            } else if !self.is_open(row) {
+                continue;
+            }
+            let sweep = &mut self.sweeps[side as usize];
+            let rate = sweep.rate();
+            if !is_audit(coin, rate) {
+                sweep.tallies[sweep.rung].unseen += 1;
+                let place = Place::new(side, sweep.rung);
+                self.pass(row, place);
+                passed.push(row);
+                continue;
+            }
+            let matched = self.labels.reveal(row).or_else(|| {
+                let mut due = tosses[turn..].iter().filter(|toss| is_audit(toss.1, rate));
+                // If the calls run out, the sweep goes on to the first audit that has no answer.
+                let (Ok(()) | Err(Spent)) = due.try_for_each(|toss| self.labels.enqueue(toss.0));
+                let (Ok(()) | Err(Spent)) = self.labels.pay(None);
+                self.labels.reveal(row)
+            });
+            if side.is_error(matched.ok_or(Spent)?) {
+                sweep.caught += 1;
+                if sweep.caught == sweep.ladder[sweep.rung].catches {
+                    (sweep.rung, sweep.caught) = (sweep.rung + 1, 0);
+                }
+            }
+            self.tally_answers();
         }
         Ok(())
     }
 
     /// Ends a side's sweep and gives up its last rung, whose unseen rows are open again.
     pub fn retreat(&mut self, side: Side) {
+        const RUN: usize = 32;
         let sweep = &mut self.sweeps[side as usize];
         sweep.tallies.pop().expect("a rung to give up");
         sweep.rung = sweep.ladder.len();
-        for place in &mut self.passed {
-            place.take_if(|place| *place == (side, sweep.tallies.len() as u8));
+        let given_up = Place::new(side, sweep.tallies.len());
+        for (start, places) in (0..).step_by(RUN).zip(self.passed.chunks_mut(RUN)) {
+            // Most runs have none, and this test of a whole run has no branch.
+            if places.iter().fold(false, |has_any, &place| has_any | (place == given_up)) {
+                for (row, place) in (start..).zip(places).filter(|entry| *entry.1 == given_up) {
+                    *place = Place::default();
+                    self.open.set(row as usize, self.labels.get(row).is_none());
+                }
+            }
         }
     }
 
@@ -225,13 +249,12 @@ impl<'l, 'o> Certifier<'l, 'o> {
         assert!(self.counted.is_empty());
         self.spend(risk);
         self.counted = self.mark_open(&pool);
-        let (size, mut found) = (pool.len() as u64, 0);
+        let size = pool.len() as u64;
         let (sample, _) = pool.partial_shuffle(&mut self.coins, draws);
-        for &row in &*sample {
-            found += u64::from(self.evaluate(row)?);
-        }
+        self.evaluate(sample.iter().copied())?;
+        let found = sample.iter().filter(|&&row| self.labels.is_match(row)).count() as u64;
         let fewest = sample::fewest_matches(size, sample.len() as u64, found, risk);
-        let confirmed = pool.iter().filter(|&&row| self.labels.get(row) == Some(true)).count();
+        let confirmed = pool.iter().filter(|&&row| self.labels.is_match(row)).count();
         self.unconfirmed = fewest.saturating_sub(confirmed as u64);
         Ok(())
     }
@@ -242,18 +265,17 @@ impl<'l, 'o> Certifier<'l, 'o> {
         self.mark_open(order);
         assert!(self.sweeps[Side::Reject as usize].ladder.is_empty());
         let risk = std::mem::take(&mut self.risk_left);
-        let mut found = Vec::new();
-        for _ in 0..draws {
-            let place = self.coins.random_range(0..order.len());
-            found.extend(self.evaluate(order[place])?.then_some(place));
-        }
+        let mut found: Vec<usize> =
+            (0..draws).map(|_| self.coins.random_range(0..order.len())).collect();
+        self.evaluate(found.iter().map(|&place| order[place]))?;
+        found.retain(|&place| self.labels.is_match(order[place]));
         found.sort_unstable();
         let end = sample::last_safe_match(found.len() as u64, recall, risk)
             .map_or(0, |index| found[index as usize]);
         let mut tally = Tally::default();
         for &row in &order[..end] {
             if self.is_open(row) {
-                self.passed[row as usize] = Some((Side::Reject, 0));
+                self.pass(row, Place::new(Side::Reject, 0));
                 tally.unseen += 1;
             }
         }
@@ -282,7 +304,8 @@ impl<'l, 'o> Certifier<'l, 'o> {
     pub fn answer(&self, open: &[u32]) -> Answer {
         let (chosen, accepted) = (self.mark_open(open), open.len() as u64);
         let rows = (0..self.labels.rows()).filter(|&row| {
-            chosen[row as usize] || matches!(self.passed[row as usize], Some((Side::Accept, _)))
+            chosen[row as usize]
+                || matches!(self.passed[row as usize].get(), Some((Side::Accept, _)))
         });
         let bounds = self.bounds();
         Answer::new(

@@ -11,10 +11,10 @@ use approx_learn::{Table, logistic_scores};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
-use crate::labels::{Labels, Population};
+use crate::labels::Labels;
 use crate::ranking::Ranking;
 use crate::report::{Answer, GroupReport, Shortfall, share};
-use crate::{Forecast, Goal, Prospect, Request};
+use crate::{Forecast, Goal, Population, Prospect, Request};
 use column::Grouping;
 
 /// The sample that picks the column: this share of the calls, and at least so many.
@@ -48,7 +48,7 @@ impl Members {
 
     fn estimate(&self, labels: &Labels) -> Group {
         let (sample, rest) = self.calls.split_at(self.sampled(labels));
-        let matches = sample.iter().filter(|call| labels.get(call.row) == Some(true)).count();
+        let matches = sample.iter().filter(|call| labels.is_match(call.row)).count();
         let mean = |power| {
             rest.iter().map(|call| f64::from(call.weight).powi(power)).sum::<f64>()
                 / rest.len().max(1) as f64
@@ -101,10 +101,10 @@ pub fn run(
     if labels.calls_to_finish() == 0 || request.budget_buys_all(labels) {
         return crate::evaluate_all(labels);
     }
-    let mut weights = vec![0; population.first_twin.len()];
-    population.first_twin.iter().for_each(|&first| weights[first as usize] += 1);
-    let open = (0..).zip(weights).filter(|&(row, weight)| weight > 0 && labels.get(row).is_none());
-    let mut calls: Vec<Call> = open.map(|(row, weight)| Call { row, weight }).collect();
+    let twins = &population.twins;
+    let open = (0..labels.rows()).filter(|&row| twins.is_first(row) && labels.get(row).is_none());
+    let mut calls: Vec<Call> =
+        open.map(|row| Call { row, weight: twins.of(row).count() as u32 }).collect();
     calls.shuffle(rng);
     let mut run = Run { request, population, labels, calls };
     let grouping = run.choose_column(rng);
@@ -118,10 +118,11 @@ pub fn run(
 impl Run<'_, '_> {
     /// Evaluates calls until `reserve` of the budget is left. False if that stopped it.
     fn evaluate(labels: &mut Labels, calls: &[Call], group: Option<usize>, reserve: u64) -> bool {
-        calls.iter().all(|call| {
-            labels.get(call.row).is_some()
-                || labels.calls_left() > reserve && labels.evaluate_in(call.row, group).is_ok()
-        })
+        let rows = calls.iter().map(|call| call.row);
+        let unknown: Vec<u32> = rows.filter(|&row| labels.get(row).is_none()).collect();
+        let affordable = labels.calls_left().saturating_sub(reserve).min(unknown.len() as u64);
+        labels.evaluate(unknown[..affordable as usize].iter().copied(), group).is_ok()
+            && affordable == unknown.len() as u64
     }
 
     /// Section 4.4: the column whose plan is forecast to cost least, on one uniform sample.
@@ -155,7 +156,7 @@ impl Run<'_, '_> {
             }
         }
         if table.has_features() || !table.columns.is_empty() {
-            let examples = self.labels.examples().to_vec();
+            let examples = self.labels.examples(0).collect::<Vec<_>>();
             let poll = &mut || self.labels.poll();
             let scores = logistic_scores(table, &examples, rng, poll);
             let grouping = Grouping::by_score(&Ranking::new(scores.into(), rng, poll).rows);
@@ -264,17 +265,14 @@ impl Run<'_, '_> {
         if matches!(self.request.goal, Goal::Joint { .. }) && needed > self.labels.calls_left() {
             return Err(Shortfall::unproven(self.labels, needed));
         }
-        let mut is_accepted = vec![false; self.population.first_twin.len()];
         for (index, (accepted, evaluated)) in work.into_iter().enumerate() {
             // Rounding may pass a budget by a few calls. Those rows go to the side that has no target.
             Self::evaluate(self.labels, evaluated, Some(index), 0);
             let unpaid = evaluated.iter().filter(|_| matches!(self.request.goal, Goal::Recall(_)));
-            accepted.iter().chain(unpaid).for_each(|call| is_accepted[call.row as usize] = true);
+            let unseen =
+                accepted.iter().chain(unpaid).filter(|call| self.labels.get(call.row).is_none());
+            answer.accepted.extend(unseen.flat_map(|call| self.population.twins.of(call.row)));
         }
-        let unseen = (0..self.labels.rows()).filter(|&row| self.labels.get(row).is_none());
-        answer.accepted = unseen
-            .filter(|&row| is_accepted[self.population.first_twin[row as usize] as usize])
-            .collect();
         let (confirmed, accepted) = (self.labels.confirmed(), answer.accepted.len() as u64);
         answer.precision =
             share(confirmed, accepted).max(self.request.goal.precision().unwrap_or(0.0));

@@ -45,7 +45,8 @@ pub fn run(
         }
         Goal::Joint { recall, .. } => return table.joint(recall, request.risk()),
     };
-    answer.map_err(|Spent| unreachable!("one target makes no more draws than its budget has calls"))
+    // One target makes no more draws than its budget has calls, so only a limit stops it early.
+    answer.map_err(|Spent| Shortfall::unproven(labels, 1))
 }
 
 /// The draws of a joint query's first stage, which the SQL interface has no argument for.
@@ -113,14 +114,13 @@ impl<'a, 'o> Table<'a, 'o> {
 
     /// Labelled draws from the first `prefix` ranks: each one's rank, mass, and mass if it matched.
     fn sample(&mut self, prefix: usize, draws: usize) -> Result<Vec<(usize, f64, f64)>, Spent> {
+        let draws = strata::draw(&self.scores[..prefix], draws.min(MAX_DRAWS), self.rng);
+        self.labels.evaluate(draws.iter().map(|draw| self.rows[draw.rank]), None)?;
         let label = |draw: strata::Draw| {
-            let matched = self.labels.evaluate(self.rows[draw.rank])?;
-            Ok((draw.rank, draw.mass, draw.mass * f64::from(matched)))
+            let matched = self.labels.is_match(self.rows[draw.rank]);
+            (draw.rank, draw.mass, draw.mass * f64::from(matched))
         };
-        strata::draw(&self.scores[..prefix], draws.min(MAX_DRAWS), self.rng)
-            .into_iter()
-            .map(label)
-            .collect()
+        Ok(draws.into_iter().map(label).collect())
     }
 
     /// Algorithm 4: how many of the top rows hold the target's share of the matches.
@@ -174,11 +174,9 @@ impl<'a, 'o> Table<'a, 'o> {
     fn joint(&mut self, recall: f64, risk: f64) -> Result<Answer, Shortfall> {
         let draws = first_stage(self.rows.len() as f64, self.labels.calls_left() as f64);
         let prefix = self.complete_prefix(recall, risk, draws as usize).unwrap_or(self.rows.len());
-        for rank in 0..prefix {
-            if self.labels.evaluate(self.rows[rank]).is_err() {
-                let needed = self.unseen(prefix).min(self.labels.calls_to_finish());
-                return Err(Shortfall::unproven(self.labels, needed));
-            }
+        if self.labels.evaluate(self.rows[..prefix].iter().copied(), None).is_err() {
+            let needed = self.unseen(prefix).min(self.labels.calls_to_finish());
+            return Err(Shortfall::unproven(self.labels, needed));
         }
         Ok(Answer::new(Vec::new(), 1.0, if self.labels.unseen() == 0 { 1.0 } else { recall }))
     }

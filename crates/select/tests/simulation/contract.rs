@@ -1,7 +1,7 @@
 //! What holds on every run, for random requests on random untidy tables.
 
 use approx_learn::{Builder, Kind, Value};
-use approx_select::{Goal, Method, Population, Prospect, forecast};
+use approx_select::{Goal, Limit, Method, Prospect, Twins, forecast, range_of_calls};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -19,10 +19,13 @@ fn untidy_table(rng: &mut StdRng) -> Table {
         *[0.0, 0.0, 0.5, 0.99].choose(rng).unwrap(),
     );
     let known = *[0.0, 0.0, 0.0, 0.3].choose(rng).unwrap();
-    let mut table = Table { population: Population::default(), truth: Vec::new() };
+    let (mut table, mut firsts) = (Table::default(), Vec::new());
+    table.batch_size = *[None, None, Some(3), Some(64)].choose(rng).unwrap();
+    let limit = Limit { rows: *[1, 5, 100].choose(rng).unwrap(), is_final: rng.random() };
+    table.population.limit = rng.random_bool(0.2).then_some(limit);
     for row in 0..rows {
         let first = if row > 0 && rng.random_bool(twins) {
-            table.population.first_twin[rng.random_range(0..row)]
+            firsts[rng.random_range(0..row)]
         } else {
             row as u32
         };
@@ -35,10 +38,11 @@ fn untidy_table(rng: &mut StdRng) -> Table {
             }
             false => scale * if tied { score.round() } else { score },
         });
-        table.population.first_twin.push(first);
+        firsts.push(first);
         table.population.known.extend(rng.random_bool(known).then_some((row as u32, matched)));
         table.truth.push(matched);
     }
+    table.population.twins = Twins::new(firsts);
     if rng.random_bool(0.4) {
         let kinds = [Kind::Number, Kind::Time, Kind::Category, Kind::Text, Kind::Vector];
         let kind = *kinds.choose(rng).unwrap();
@@ -122,6 +126,10 @@ fn random_requests_keep_the_contract() {
             has_proxy: rng.random(),
         };
         let expected = forecast(&request, &prospect);
+        if seed % 10 == 0 {
+            let [least, most] = range_of_calls(&request, &prospect);
+            assert!(0.0 <= least && least <= most.min(expected.calls) && most <= prospect.distinct);
+        }
         assert!(
             (0.0..=prospect.distinct).contains(&expected.calls)
                 && (0.0..=rows).contains(&expected.rows_returned)
@@ -150,5 +158,17 @@ fn a_shortfall_forecasts_the_rest() {
         let total = (budget as u64 + shortfall.calls_needed) as f64;
         assert!((0.75..1.33).contains(&(total / needed)), "{total} against {needed}");
         assert!(shortfall.proven_precision < 0.9 || shortfall.proven_recall < 0.9);
+    }
+}
+
+/// Long sweeps, which the small tables above never reach. Each run checks its proven bounds.
+#[test]
+fn one_target_is_proven_at_every_budget() {
+    for power in [1, 4] {
+        let table = Table::calibrated(10_000, power);
+        for budget in [500, 1000, 2000, 4000] {
+            table.runs(&request(None, Some(0.9), 0.95, Some(budget), "auto"), 5);
+            table.runs(&request(Some(0.9), None, 0.95, Some(budget), "auto"), 5);
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! The planner saves what can be saved, on tables whose least cost is easy to reason about.
 
+use approx_select::Limit;
+
 use crate::table::{Outcome, Table, request};
 
 fn calls(table: &Table) -> f64 {
@@ -81,4 +83,72 @@ fn an_ample_budget_for_recall_is_not_used_up() {
     let spent = table.mean(&ample, |outcome| outcome.report.calls as f64);
     assert_eq!(table.mean(&ample, |outcome| outcome.precision), 1.0);
     assert!(spent < 1.1 * needed, "{spent} against {needed}");
+}
+
+#[test]
+fn batches_are_full_and_add_few_calls() {
+    let mut table = Table::calibrated(10_000, 4);
+    for (precision, recall, budget, method) in [
+        (Some(0.9), Some(0.9), None, "auto"),
+        (Some(0.9), None, Some(2000), "auto"),
+        (None, Some(0.9), Some(2000), "auto"),
+        (Some(0.9), Some(0.9), None, "supg"),
+        (None, None, None, "exact"),
+    ] {
+        let request = request(precision, recall, 0.95, budget, method);
+        let mut calls = |batch_size| {
+            table.batch_size = batch_size;
+            table.mean(&request, |outcome| outcome.report.calls as f64)
+        };
+        let (alone, together) = (calls(None), calls(Some(64)));
+        let waits = table.mean(&request, |outcome| outcome.batches as f64);
+        assert!(together < 1.03 * alone, "{request:?}: {together} against {alone}");
+        assert!(waits < alone / 28.0, "{request:?}: {waits} batches for {alone} calls");
+    }
+}
+
+#[test]
+fn batches_add_few_calls_to_a_small_table() {
+    for rows in [500, 2000] {
+        let mut table = Table::calibrated(rows, 4);
+        let alone = calls(&table);
+        table.batch_size = Some(64);
+        assert!(calls(&table) < 1.06 * alone, "{} against {alone}", calls(&table));
+    }
+}
+
+#[test]
+fn a_limit_costs_about_its_rows_over_the_best_match_rate() {
+    let mut reversed = Table::calibrated(20_000, 4);
+    reversed.population.scores.iter_mut().for_each(|score| *score = -*score);
+    for (mut table, most) in [
+        (Table::calibrated(20_000, 4), 11.0),
+        (reversed, 70.0),
+        (Table::ranked(20_000, |row| row % 50 == 7), 800.0),
+    ] {
+        table.population.limit = Some(Limit { rows: 10, is_final: false });
+        for method in ["auto", "supg", "groups", "exact"] {
+            let outcome = table.run(&request(Some(0.9), Some(0.9), 0.95, None, method), 1).unwrap();
+            assert!(outcome.is_unfinished && outcome.report.rows_returned == 10);
+            assert!(outcome.report.calls as f64 <= most, "{method}: {}", outcome.report.calls);
+        }
+    }
+}
+
+#[test]
+fn a_limit_that_is_never_met_adds_little() {
+    let mut table = Table::calibrated(20_000, 4);
+    let free = calls(&table);
+    table.population.limit = Some(Limit { rows: 10_000, is_final: true });
+    assert!(calls(&table) < 1.05 * free, "{} against {free}", calls(&table));
+}
+
+#[test]
+fn a_long_tie_of_non_matches_is_swept_like_any_rows() {
+    let mut table = Table::ranked(160_000, |row| row < 400);
+    let spread = calls(&table);
+    for (row, score) in table.population.scores.iter_mut().enumerate() {
+        *score = [400, 420, 1000, 12_000].iter().filter(|&&end| row < end).count() as f64;
+    }
+    assert!(calls(&table) < 1.25 * spread, "{} against {spread}", calls(&table));
 }

@@ -1,7 +1,7 @@
 //! Tables that sit just past a target: trusting the proxy gives 0.89 where 0.9 is asked.
 //! `scripts/weaken.sh` shows that these tests fail when the certifier is weakened.
 
-use approx_select::Request;
+use approx_select::{Limit, Request};
 
 use crate::table::{Outcome, Table, request};
 
@@ -107,4 +107,23 @@ fn recall_under_a_small_budget() {
 #[test]
 fn recall_under_a_budget_by_one_uniform_sample() {
     check(&Table::ranked(3000, |row| row % 5 == 2), None, Some(0.6), 0.9, Some(150));
+}
+
+#[test]
+fn audits_paid_for_in_batches() {
+    let table = Table::ranked(1000, |row| if row < 450 { row % 6 != 4 } else { row % 8 == 5 });
+    check(&Table { batch_size: Some(40), ..table }, TARGET, TARGET, 0.8, None);
+}
+
+#[test]
+fn batches_of_repeated_rows_under_a_budget() {
+    let table = impostors(1500, 1200).repeated(|row| 1 + row % 2);
+    check(&Table { batch_size: Some(40), ..table }, TARGET, None, 0.95, Some(150));
+}
+
+#[test]
+fn a_limit_that_is_just_out_of_reach() {
+    let mut table = hidden_matches(400, 20, 3);
+    table.population.limit = Some(Limit { rows: 24, is_final: false });
+    check(&table, TARGET, TARGET, 0.95, None);
 }

@@ -1,59 +1,12 @@
-//! PostgreSQL's nodes, lists and calling convention, and all that differs between its versions.
-//!
-//! Every unsafe function here needs valid nodes, or null where a tree or list may be empty.
+//! Nodes and lists.
 
-use std::borrow::Cow;
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, NodeTag};
 
+use super::is_defined_by_user;
 use crate::error::{boundary, check_for_interrupts};
-
-/// Functions without pgrx's guard, for [`crate::error::trap`] and for frames that own nothing.
-pub mod raw {
-    use pgrx::pg_sys::*;
-    use std::ffi::c_int;
-
-    unsafe extern "C-unwind" {
-        pub fn ThrowErrorData(data: *mut ErrorData);
-        pub fn ReThrowError(data: *mut ErrorData) -> !;
-        pub fn ProcessInterrupts();
-        pub fn ExecInitNode(plan: *mut Plan, estate: *mut EState, flags: c_int) -> *mut PlanState;
-        pub fn ExecEndNode(node: *mut PlanState);
-        pub fn ExecReScan(node: *mut PlanState);
-        pub fn ExecScan(
-            node: *mut ScanState,
-            next: ExecScanAccessMtd,
-            recheck: ExecScanRecheckMtd,
-        ) -> *mut TupleTableSlot;
-        pub fn standard_join_search(
-            root: *mut PlannerInfo,
-            levels: c_int,
-            rels: *mut List,
-        ) -> *mut RelOptInfo;
-        pub fn geqo(root: *mut PlannerInfo, levels: c_int, rels: *mut List) -> *mut RelOptInfo;
-        pub fn get_relids_in_jointree(node: *mut Node, include_joins: bool) -> Relids;
-    }
-}
-
-/// Exports `$body`, from the call's arguments to a datum, as the SQL-callable symbol `$name`.
-macro_rules! sql_function {
-    ($name:literal, $body:expr) => {
-        const _: () = {
-            #[unsafe(export_name = $name)]
-            extern "C-unwind" fn call(call: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                $crate::error::boundary(|| $body(call))
-            }
-
-            #[unsafe(export_name = concat!("pg_finfo_", $name))]
-            extern "C" fn convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-        };
-    };
-}
-pub(crate) use sql_function;
 
 /// A struct whose first field is the given tag.
 pub trait Tagged {
@@ -65,12 +18,17 @@ macro_rules! tagged {
         $(impl Tagged for pg_sys::$name { const TAG: NodeTag = NodeTag::$tag; })*
     };
 }
+
 tagged!(
     BoolExpr T_BoolExpr, Const T_Const, CustomPath T_CustomPath, CustomScan T_CustomScan,
     FromExpr T_FromExpr, FuncExpr T_FuncExpr, JoinExpr T_JoinExpr, Param T_Param,
     RangeTblEntry T_RangeTblEntry, RangeTblRef T_RangeTblRef, RelOptInfo T_RelOptInfo,
     FieldSelect T_FieldSelect, RowExpr T_RowExpr, Var T_Var,
-    SubPlan T_SubPlan, SupportRequestSimplify T_SupportRequestSimplify,
+    CaseTestExpr T_CaseTestExpr, CoalesceExpr T_CoalesceExpr, NamedArgExpr T_NamedArgExpr, OpExpr T_OpExpr,
+    Append T_Append, CteScan T_CteScan, Limit T_Limit, MergeAppend T_MergeAppend, SubqueryScan T_SubqueryScan,
+    IndexOnlyScanState T_IndexOnlyScanState, CopyStmt T_CopyStmt, DefElem T_DefElem, DiscardStmt T_DiscardStmt,
+    DoStmt T_DoStmt, PrepareStmt T_PrepareStmt, ViewStmt T_ViewStmt,
+    PathTarget T_PathTarget, SubPlan T_SubPlan, SupportRequestSimplify T_SupportRequestSimplify,
 );
 
 /// The node as a `T`, if it is one.
@@ -183,29 +141,25 @@ pub unsafe fn functions(node: *mut Node) -> Vec<pg_sys::Oid> {
     found
 }
 
+/// The functions that are not built in, anywhere in an expression.
+pub unsafe fn user_functions(expression: *mut Node) -> Vec<pg_sys::Oid> {
+    let mut found = Vec::new();
+    // SAFETY: the children of a valid expression are valid.
+    unsafe {
+        contains(expression, |node| {
+            found.extend(
+                functions(node).into_iter().filter(|&function| is_defined_by_user(function)),
+            );
+            false
+        });
+    }
+    found
+}
+
 /// Whether the node is a column of this query level, or an expression that stands for one.
 pub unsafe fn is_column(node: *mut Node) -> bool {
     // SAFETY: every node starts with its tag.
     matches!(unsafe { (*node).type_ }, NodeTag::T_Var | NodeTag::T_PlaceHolderVar)
-}
-
-/// Whether the statement reads a relation with the rights of a role that the caller is not.
-pub unsafe fn borrows_rights(estate: *mut pg_sys::EState) -> bool {
-    // SAFETY: an executor's range table is a list of range table entries.
-    unsafe { items((*estate).es_range_table).into_iter().any(|entry| is_borrowed(reader(entry))) }
-}
-
-/// The role whose rights a relation is read with, if a view or a rule names one.
-pub unsafe fn reader(entry: *mut pg_sys::RangeTblEntry) -> pg_sys::Oid {
-    // SAFETY: the entry is valid.
-    unsafe { (*entry).checkAsUser }
-}
-
-/// Whether a [`reader`] has rights that the caller lacks.
-pub fn is_borrowed(reader: pg_sys::Oid) -> bool {
-    // SAFETY: both only read the catalogs, and an unknown role has no members.
-    reader != pg_sys::InvalidOid
-        && unsafe { !pg_sys::has_privs_of_role(pg_sys::GetUserId(), reader) }
 }
 
 /// A row type's live columns, by number.
@@ -219,58 +173,4 @@ pub unsafe fn columns<'a>(row_type: pg_sys::TupleDesc) -> Vec<&'a pg_sys::FormDa
             .filter(|column| !column.attisdropped)
             .collect()
     }
-}
-
-fn is_utf8() -> bool {
-    // SAFETY: it only reads a global.
-    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
-}
-
-/// Server text as a Rust string. In any encoding but UTF-8 each byte becomes one character, which
-/// cannot fail, and which [`encode`] undoes.
-pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    if is_utf8() {
-        String::from_utf8_lossy(bytes)
-    } else {
-        bytes.iter().copied().map(char::from).collect()
-    }
-}
-
-/// The same for a C string.
-pub unsafe fn decode_c(text: *const c_char) -> String {
-    // SAFETY: the caller gives a string that ends in a NUL.
-    decode(unsafe { CStr::from_ptr(text) }.to_bytes()).into_owned()
-}
-
-/// The same for a value of type `text`.
-pub unsafe fn decode_text(text: pg_sys::Datum) -> String {
-    // SAFETY: the caller gives a text, and the copy ends in a NUL.
-    unsafe { decode_c(pg_sys::text_to_cstring(text.cast_mut_ptr())) }
-}
-
-/// A string as server text in the current memory context. Any part of it that is not ASCII came
-/// from [`decode`].
-pub fn encode(text: &str) -> *mut c_char {
-    let bytes: Cow<[u8]> = if is_utf8() {
-        text.as_bytes().into()
-    } else {
-        text.chars().map(|character| character as u8).collect()
-    };
-    // SAFETY: the bytes are valid for their length.
-    unsafe { pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len()) }
-}
-
-/// A value of type `json`.
-pub fn json(value: &serde_json::Value) -> pg_sys::Datum {
-    // SAFETY: `encode` gives a C string, and `json` is stored as text is.
-    unsafe { pg_sys::cstring_to_text(encode(&value.to_string())).into() }
-}
-
-/// Bytes that nobody can predict.
-pub fn random_bytes<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    // SAFETY: the buffer holds N bytes.
-    let is_filled = unsafe { pg_sys::pg_strong_random(bytes.as_mut_ptr().cast(), N) };
-    assert!(is_filled, "no source of randomness");
-    bytes
 }

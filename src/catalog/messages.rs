@@ -1,0 +1,97 @@
+//! Everything that registering a function says to a user.
+
+use pgrx::PgSqlErrorCode::*;
+use pgrx::pg_sys::{self, Oid};
+
+use crate::error::Message;
+use crate::pg;
+
+pub fn null() -> Message {
+    Message::new(
+        ERRCODE_NULL_VALUE_NOT_ALLOWED,
+        "predicate cannot be NULL",
+        "Name a function with its argument types, as in 'llm_is_spam(text)'.",
+    )
+}
+
+pub fn unusable(function: Oid) -> Message {
+    Message::new(
+        ERRCODE_INVALID_PARAMETER_VALUE,
+        format!(
+            "{} is not a user-defined function that returns one value",
+            pg::signature(function)
+        ),
+        "Wrap it in a function of your own, and name that one.",
+    )
+}
+
+pub fn not_owner(function: Oid) -> Message {
+    Message::new(
+        ERRCODE_INSUFFICIENT_PRIVILEGE,
+        format!("must be owner of function {}", pg::signature(function)),
+        "Have its owner run this, since it applies to every role.",
+    )
+}
+
+pub fn not_executable(function: Oid) -> Message {
+    Message::new(
+        ERRCODE_INSUFFICIENT_PRIVILEGE,
+        format!("permission denied for function {}", pg::signature(function)),
+        "Have its owner grant EXECUTE on it.",
+    )
+}
+
+pub fn invalid_cost(name: &str) -> Message {
+    Message::new(
+        ERRCODE_INVALID_PARAMETER_VALUE,
+        format!("{name} must be from 0 to 1e15"),
+        "Give the cost of one call, or NULL if it is not known.",
+    )
+}
+
+pub fn invalid_size(most: i32) -> Message {
+    Message::new(
+        ERRCODE_INVALID_PARAMETER_VALUE,
+        format!("size must be from 1 to {most}"),
+        "Give the most rows that one call of the batch function should get.",
+    )
+}
+
+pub fn invalid_age() -> Message {
+    Message::new(
+        ERRCODE_INVALID_PARAMETER_VALUE,
+        "max_age must be above 0 and at most 1000 years",
+        "Give an interval such as '30 days', or NULL for no limit.",
+    )
+}
+
+/// `expected` is the twin's argument types and then its result's, if it can have any.
+pub fn misfit(function: Oid, twin: Oid, expected: Option<Vec<Oid>>) -> Message {
+    // SAFETY: each type exists, and its name is a C string.
+    let name = |&kind: &Oid| unsafe { pg::decode_c(pg_sys::format_type_be(kind)) };
+    let hint = match expected.as_deref().and_then(<[Oid]>::split_last) {
+        Some((result, arguments)) => format!(
+            "It must take ({}) and return {}.",
+            arguments.iter().map(name).collect::<Vec<_>>().join(", "),
+            name(result)
+        ),
+        None => "Only a function that has arguments, with no array or pseudo-type among them or as its result, can have one. Pass an array as jsonb.".to_owned(),
+    };
+    Message::new(
+        ERRCODE_INVALID_PARAMETER_VALUE,
+        format!(
+            "{} cannot be the batch function of {}",
+            pg::signature(twin),
+            pg::signature(function)
+        ),
+        hint,
+    )
+}
+
+pub fn foreign_twin(function: Oid, twin: Oid) -> Message {
+    Message::new(
+        ERRCODE_INSUFFICIENT_PRIVILEGE,
+        format!("the owner of {} does not own {}", pg::signature(twin), pg::signature(function)),
+        "Give both functions the same owner.",
+    )
+}

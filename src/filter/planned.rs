@@ -1,0 +1,95 @@
+//! What the planner tells the executor.
+
+use std::ffi::CStr;
+
+use approx_select::Prospect;
+use pgrx::pg_sys::{self, CustomScan, List, Node};
+use serde::{Deserialize, Serialize};
+
+use super::answers::Template;
+use super::costs::Costs;
+use super::features::Feature;
+use crate::pg;
+
+/// It travels as JSON in `custom_private`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Planned {
+    pub prospect: Prospect,
+    /// Rows with equal inputs may share an evaluation.
+    pub shares_answers: bool,
+    /// The number of the expressions' inputs.
+    pub inputs: usize,
+    /// None if answers cannot outlive the statement.
+    pub template: Option<Template>,
+    pub costs: Costs,
+    /// The child is an index-only scan that gives the scores, and rows are fetched from its table.
+    pub is_indexed: bool,
+    /// The planner was told that one row will do, as it is for EXISTS.
+    pub is_existence_test: bool,
+    /// One for each of the expressions' features.
+    pub features: Vec<Feature>,
+    /// The cost of passing a row on, where a call costs 1.
+    pub retrieve_cost: f64,
+    /// A concurrent update elsewhere in the statement makes the executor recheck single rows.
+    pub has_row_marks: bool,
+    /// The call is part of a view, and so may read what the caller cannot.
+    pub is_stored: bool,
+}
+
+impl Planned {
+    pub fn to_list(&self) -> *mut List {
+        let json = serde_json::to_vec(self).expect("plain fields");
+        // SAFETY: it only stores the pointer.
+        pg::list([unsafe { pg_sys::makeString(pg::c_string(&json)) }])
+    }
+}
+
+/// The layout of `custom_exprs`.
+pub struct Expressions {
+    pub predicate: *mut Node,
+    pub proxy: *mut Node,
+    pub options: [*mut Node; 5],
+    pub features: Vec<*mut Node>,
+    pub inputs: Vec<*mut Node>,
+    pub fixed: Vec<*mut Node>,
+}
+
+impl Expressions {
+    pub fn into_list(self) -> *mut List {
+        pg::list(
+            [self.predicate, self.proxy]
+                .into_iter()
+                .chain(self.options)
+                .chain(self.features)
+                .chain(self.inputs)
+                .chain(self.fixed),
+        )
+    }
+
+    /// # Safety
+    ///
+    /// `plan` was made by `path`.
+    pub unsafe fn of(plan: &CustomScan) -> (Self, Planned) {
+        // SAFETY: `cover` made both lists, and the JSON ends in a NUL.
+        let (all, json) = unsafe {
+            let json = pg::items::<pg_sys::String>(plan.custom_private)[0];
+            (pg::items::<Node>(plan.custom_exprs), CStr::from_ptr((*json).sval))
+        };
+        let planned: Planned =
+            serde_json::from_slice(json.to_bytes()).expect("the planner wrote it");
+        let (features, inputs) = all[7..].split_at(planned.features.len());
+        let (inputs, fixed) = inputs.split_at(planned.inputs);
+        let options = std::array::from_fn(|i| all[2 + i]);
+        (
+            Self {
+                predicate: all[0],
+                proxy: all[1],
+                options,
+                features: features.to_vec(),
+                inputs: inputs.to_vec(),
+                fixed: fixed.to_vec(),
+            },
+            planned,
+        )
+    }
+}

@@ -1,0 +1,52 @@
+//! PostgreSQL's nodes, lists and calling convention, and all that differs between its versions.
+//!
+//! Every unsafe function here needs valid nodes, or null where a tree or list may be empty.
+
+mod memory;
+mod nodes;
+mod objects;
+pub mod raw;
+mod values;
+
+use pgrx::pg_sys;
+
+pub use memory::*;
+pub use nodes::*;
+pub use objects::*;
+pub use values::*;
+
+/// Exports `$body`, from the call's arguments to a datum, as the SQL-callable symbol `$name`.
+macro_rules! sql_function {
+    ($name:literal, $body:expr) => {
+        const _: () = {
+            #[unsafe(export_name = $name)]
+            extern "C-unwind" fn call(call: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                $crate::error::boundary(|| $body(call))
+            }
+
+            #[unsafe(export_name = concat!("pg_finfo_", $name))]
+            extern "C" fn convention() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+        };
+    };
+}
+pub(crate) use sql_function;
+
+/// A call's first arguments, where None is NULL.
+pub unsafe fn arguments<const N: usize>(
+    call: pg_sys::FunctionCallInfo,
+) -> [Option<pg_sys::Datum>; N] {
+    // SAFETY: the caller's SQL declaration has at least this many.
+    let arguments = unsafe { (*call).args.as_slice(N) };
+    std::array::from_fn(|index| (!arguments[index].isnull).then_some(arguments[index].value))
+}
+
+/// Bytes that nobody can predict.
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    // SAFETY: the buffer holds N bytes.
+    let is_filled = unsafe { pg_sys::pg_strong_random(bytes.as_mut_ptr().cast(), N) };
+    assert!(is_filled, "no source of randomness");
+    bytes
+}

@@ -1,0 +1,76 @@
+//! What the system catalogs say of functions and roles.
+
+use pgrx::pg_sys;
+
+use super::{decode_c, items};
+
+/// Whether a function or a type is not built in.
+pub fn is_defined_by_user(object: pg_sys::Oid) -> bool {
+    object.to_u32() >= pg_sys::FirstNormalObjectId
+}
+
+/// Whether the statement reads a relation with the rights of a role that the caller is not.
+pub unsafe fn borrows_rights(estate: *mut pg_sys::EState) -> bool {
+    // SAFETY: an executor's range table is a list of range table entries.
+    unsafe { items((*estate).es_range_table).into_iter().any(|entry| is_borrowed(reader(entry))) }
+}
+
+/// The role whose rights a relation is read with, if a view or a rule names one.
+pub unsafe fn reader(entry: *mut pg_sys::RangeTblEntry) -> pg_sys::Oid {
+    // SAFETY: the entry is valid.
+    unsafe { (*entry).checkAsUser }
+}
+
+/// Whether a [`reader`] has rights that the caller lacks.
+pub fn is_borrowed(reader: pg_sys::Oid) -> bool {
+    // SAFETY: both only read the catalogs, and an unknown role has no members.
+    reader != pg_sys::InvalidOid
+        && unsafe { !pg_sys::has_privs_of_role(pg_sys::GetUserId(), reader) }
+}
+
+/// Some of the columns of a function's row in `pg_proc`, copied to the current memory context.
+pub fn function_columns<const N: usize>(
+    function: pg_sys::Oid,
+    columns: [u32; N],
+) -> [Option<pg_sys::Datum>; N] {
+    let cache = pg_sys::SysCacheIdentifier::PROCOID as i32;
+    // SAFETY: the values point into a copy of the row, so they outlive the cache's entry.
+    unsafe {
+        let row = pg_sys::SearchSysCacheCopy(cache, function.into(), 0.into(), 0.into(), 0.into());
+        columns.map(|column| {
+            let mut is_null = row.is_null();
+            let value = (!is_null)
+                .then(|| pg_sys::SysCacheGetAttr(cache, row, column as i16, &mut is_null));
+            value.filter(|_| !is_null)
+        })
+    }
+}
+
+/// A function's name and argument types, for a message.
+pub fn signature(function: pg_sys::Oid) -> String {
+    // SAFETY: it gives a C string, which is the number if there is no such function.
+    unsafe { decode_c(pg_sys::format_procedure(function)) }
+}
+
+pub fn is_owner(function: pg_sys::Oid, role: pg_sys::Oid) -> bool {
+    // SAFETY: it only reads the catalogs, and raises an error for an unknown function.
+    unsafe { pg_sys::pg_proc_ownercheck(function, role) }
+}
+
+pub fn may_execute(function: pg_sys::Oid) -> bool {
+    let execute = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
+    // SAFETY: it only reads the catalogs, and raises an error for an unknown function.
+    unsafe { pg_sys::pg_proc_aclcheck(function, role(), execute) == pg_sys::AclResult::ACLCHECK_OK }
+}
+
+/// Whether the client has the rights that are in force, as it may not in a `SECURITY DEFINER` function.
+pub fn client_has_rights() -> bool {
+    // SAFETY: both only read the catalogs and globals.
+    unsafe { pg_sys::has_privs_of_role(pg_sys::GetOuterUserId(), role()) }
+}
+
+/// The role whose rights are in force.
+pub fn role() -> pg_sys::Oid {
+    // SAFETY: it only reads a global.
+    unsafe { pg_sys::GetUserId() }
+}

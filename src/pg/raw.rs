@@ -1,0 +1,53 @@
+//! Functions without pgrx's guard, for [`crate::error::trap`] and for frames that own nothing.
+
+use pgrx::pg_sys::*;
+use std::ffi::{c_char, c_int, c_long};
+
+unsafe extern "C-unwind" {
+    pub fn ThrowErrorData(data: *mut ErrorData);
+    pub fn ReThrowError(data: *mut ErrorData) -> !;
+    pub fn ProcessInterrupts();
+    pub fn ExecInitNode(plan: *mut Plan, estate: *mut EState, flags: c_int) -> *mut PlanState;
+    pub fn ExecEndNode(node: *mut PlanState);
+    pub fn ExecReScan(node: *mut PlanState);
+    pub fn ExecScan(
+        node: *mut ScanState,
+        next: ExecScanAccessMtd,
+        recheck: ExecScanRecheckMtd,
+    ) -> *mut TupleTableSlot;
+    pub fn standard_join_search(
+        root: *mut PlannerInfo,
+        levels: c_int,
+        rels: *mut List,
+    ) -> *mut RelOptInfo;
+    pub fn geqo(root: *mut PlannerInfo, levels: c_int, rels: *mut List) -> *mut RelOptInfo;
+    pub fn SPI_execute_with_args(
+        text: *const c_char,
+        count: c_int,
+        types: *mut Oid,
+        values: *mut Datum,
+        nulls: *const c_char,
+        is_read_only: bool,
+        most_rows: c_long,
+    ) -> c_int;
+    pub fn PredicateLockPage(table: Relation, page: BlockNumber, snapshot: Snapshot);
+    pub fn MemoryContextReset(context: MemoryContext);
+    pub fn slot_getsomeattrs_int(slot: *mut TupleTableSlot, columns: c_int);
+    pub fn raw_parser(text: *const c_char, mode: RawParseMode::Type) -> *mut List;
+    pub fn transformTopLevelStmt(state: *mut ParseState, statement: *mut RawStmt) -> *mut Query;
+    pub fn eval_const_expressions(root: *mut PlannerInfo, node: *mut Node) -> *mut Node;
+    pub fn SS_process_sublinks(root: *mut PlannerInfo, node: *mut Node, is_qual: bool)
+    -> *mut Node;
+    pub fn SS_replace_correlation_vars(root: *mut PlannerInfo, node: *mut Node) -> *mut Node;
+    pub fn standard_ProcessUtility(
+        statement: *mut PlannedStmt,
+        text: *const c_char,
+        is_read_only: bool,
+        context: ProcessUtilityContext::Type,
+        parameters: ParamListInfo,
+        environment: *mut QueryEnvironment,
+        receiver: *mut DestReceiver,
+        completion: *mut QueryCompletion,
+    );
+    pub fn get_relids_in_jointree(node: *mut Node, include_joins: bool) -> Relids;
+}

@@ -1,0 +1,91 @@
+//! Text and other values, between the server's forms and Rust's.
+
+use std::borrow::Cow;
+use std::ffi::{CStr, c_char};
+
+use pgrx::pg_sys;
+
+/// The characters in some server text.
+pub fn characters(text: &[u8]) -> i32 {
+    // SAFETY: it reads no further than the length.
+    unsafe { pg_sys::pg_mbstrlen_with_len(text.as_ptr().cast(), text.len() as i32) }
+}
+
+/// Server text, ended by a NUL, in the current memory context.
+pub fn c_string(text: &[u8]) -> *mut c_char {
+    // SAFETY: the bytes are valid for their length.
+    unsafe { pg_sys::pnstrdup(text.as_ptr().cast(), text.len()) }
+}
+
+/// The bytes of a value of variable length. They last as long as the current memory context.
+pub unsafe fn bytes<'a>(value: pg_sys::Datum) -> &'a [u8] {
+    // SAFETY: the caller gives such a value. One that is stored plainly needs no copy.
+    unsafe {
+        let stored: *mut pg_sys::varlena = value.cast_mut_ptr();
+        let is_plain = pgrx::varatt_is_4b_u(stored)
+            || pgrx::varatt_is_1b(stored) && !pgrx::varatt_is_1b_e(stored);
+        pgrx::varlena_to_byte_slice(if is_plain {
+            stored
+        } else {
+            pg_sys::pg_detoast_datum_packed(stored)
+        })
+    }
+}
+
+/// An array of one dimension.
+pub unsafe fn array(element: pg_sys::Oid, values: &[Option<pg_sys::Datum>]) -> pg_sys::Datum {
+    // SAFETY: the caller's values have the element type, and each is copied.
+    unsafe {
+        let context = pg_sys::CurrentMemoryContext;
+        let state = pg_sys::initArrayResult(element, context, false);
+        for value in values {
+            let datum = value.unwrap_or(pg_sys::Datum::null());
+            pg_sys::accumArrayResult(state, datum, value.is_none(), element, context);
+        }
+        pg_sys::makeArrayResult(state, context)
+    }
+}
+
+fn is_utf8() -> bool {
+    // SAFETY: it only reads a global.
+    unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_UTF8 as i32 }
+}
+
+/// Server text as a Rust string. In any encoding but UTF-8 each byte becomes one character, which
+/// cannot fail, and which [`encode`] undoes.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    if is_utf8() {
+        String::from_utf8_lossy(bytes)
+    } else {
+        bytes.iter().copied().map(char::from).collect()
+    }
+}
+
+/// The same for a C string.
+pub unsafe fn decode_c(text: *const c_char) -> String {
+    // SAFETY: the caller gives a string that ends in a NUL.
+    decode(unsafe { CStr::from_ptr(text) }.to_bytes()).into_owned()
+}
+
+/// The same for a value of type `text`.
+pub unsafe fn decode_text(text: pg_sys::Datum) -> String {
+    // SAFETY: the caller gives a text.
+    decode(unsafe { bytes(text) }).into_owned()
+}
+
+/// A string as server text in the current memory context. Any part of it that is not ASCII came
+/// from [`decode`].
+pub fn encode(text: &str) -> *mut c_char {
+    let bytes: Cow<[u8]> = if is_utf8() {
+        text.as_bytes().into()
+    } else {
+        text.chars().map(|character| character as u8).collect()
+    };
+    c_string(&bytes)
+}
+
+/// A value of type `json`.
+pub fn json(value: &serde_json::Value) -> pg_sys::Datum {
+    // SAFETY: `encode` gives a C string, and `json` is stored as text is.
+    unsafe { pg_sys::cstring_to_text(encode(&value.to_string())).into() }
+}
