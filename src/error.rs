@@ -122,6 +122,29 @@ pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Runs `work` in a subtransaction, and gives None if it fails. A cancel or a timeout is not caught.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
+    // SAFETY: this is how PL/pgSQL runs a block with an exception handler.
+    unsafe {
+        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = context;
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        match outcome {
+            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
+            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (context, owner);
+        let is_cancel = |error: &InFlight| {
+            (*error.0).sqlerrcode == PgSqlErrorCode::ERRCODE_QUERY_CANCELED as c_int
+        };
+        match outcome {
+            Err(payload) if payload.downcast_ref().is_none_or(is_cancel) => resume_unwind(payload),
+            outcome => outcome.ok(),
+        }
+    }
+}
+
 /// Honours a cancel or a timeout.
 #[inline]
 pub fn check_for_interrupts() {

@@ -7,6 +7,7 @@ mod clause;
 mod error;
 mod filter;
 mod pg;
+mod predict;
 mod settings;
 mod utility;
 
@@ -18,6 +19,7 @@ extern "C-unwind" fn _PG_init() {
         settings::define();
         filter::install();
         clause::install();
+        predict::explain::install();
         utility::install();
     });
 }

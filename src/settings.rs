@@ -13,8 +13,19 @@ static MAX_FEATURE_KB: GucSetting<i32> = GucSetting::<i32>::new(1024 * 1024);
 static MAX_CALLS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static PROGRESS_MS: GucSetting<i32> = GucSetting::<i32>::new(10_000);
 static INDEX_SAMPLING: GucSetting<bool> = GucSetting::<bool>::new(true);
+static PREDICTION_MS: GucSetting<i32> = GucSetting::<i32>::new(1000);
 
 pub fn define() {
+    GucRegistry::define_int_guc(
+        c"approx.prediction_time_limit",
+        c"The most time that a prediction spends on samples.",
+        c"The planner's estimates are used for the rest.",
+        &PREDICTION_MS,
+        0,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_MS,
+    );
     GucRegistry::define_int_guc(
         c"approx.max_calls",
         c"The most calls that the filters of one statement may make.",
@@ -111,6 +122,10 @@ pub fn max_calls() -> Option<u64> {
 
 pub fn progress_interval() -> Option<Duration> {
     Some(Duration::from_millis(PROGRESS_MS.get() as u64)).filter(|interval| !interval.is_zero())
+}
+
+pub fn prediction_time_limit() -> Duration {
+    Duration::from_millis(PREDICTION_MS.get() as u64)
 }
 
 pub fn enable_index_sampling() -> bool {

@@ -1,4 +1,4 @@
-//! Watches utility statements: `DISCARD ALL`, and the source of a `DO` block.
+//! Watches utility statements: `EXPLAIN (PREDICT)`, `DISCARD ALL`, and the source of a `DO` block.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
@@ -9,6 +9,7 @@ use pgrx::pg_sys::{self, Node};
 use crate::error::{boundary, trap};
 use crate::filter;
 use crate::pg::{self, raw};
+use crate::predict::explain;
 
 static PREVIOUS: OnceLock<pg_sys::ProcessUtility_hook_type> = OnceLock::new();
 
@@ -62,7 +63,7 @@ unsafe extern "C-unwind" fn process(
     let next = PREVIOUS.get().copied().flatten().unwrap_or(raw::standard_ProcessUtility);
     // SAFETY: the arguments are passed on as they came, and this frame owns nothing.
     unsafe {
-        let run = || {
+        let run_into = |statement, receiver| {
             next(
                 statement,
                 text,
@@ -74,6 +75,11 @@ unsafe extern "C-unwind" fn process(
                 completion,
             )
         };
+        let run = || run_into(statement, receiver);
+        if explain::has_option(statement) {
+            let trapped = |statement, receiver| trap(|| run_into(statement, receiver));
+            return boundary(|| explain::run(statement, receiver, &trapped));
+        }
         let command: *mut Node = (*statement).utilityStmt;
         if let Some(block) = pg::cast::<pg_sys::DoStmt>(command) {
             return boundary(|| {

@@ -6,6 +6,7 @@
 mod features;
 mod figures;
 mod latency;
+mod prediction;
 mod proxies;
 mod scale;
 mod session;
@@ -17,7 +18,7 @@ use anyhow::{Context, Result, bail};
 
 use session::Session;
 
-const PARTS: [&str; 4] = ["proxies", "features", "scale", "latency"];
+const PARTS: [&str; 5] = ["proxies", "features", "scale", "latency", "prediction"];
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -31,6 +32,7 @@ fn main() -> Result<()> {
     for part in parts {
         match part {
             "scale" => scale::run(&mut session)?,
+            "prediction" => prediction::run(&mut session)?,
             "latency" => latency::run(&mut session)?,
             _ if !data.join("peers.csv").exists() => {
                 bail!("set DATA to the folder that holds peers.csv and the data sets")

@@ -2,9 +2,11 @@
 //! then works on the tables as their owner.
 
 pub mod answers;
+pub mod calibration;
 mod messages;
 mod register;
 mod registration;
+pub mod samples;
 
 use std::ffi::CStr;
 
@@ -14,15 +16,29 @@ use crate::error::trap;
 use crate::pg::{self, raw};
 pub use registration::{Batch, Memory, Registration, types};
 
+const SETTINGS: [(&str, &str); 6] = [
+    ("search_path", "pg_catalog, pg_temp"),
+    ("quote_all_identifiers", "off"),
+    ("jit", "off"),
+    ("max_parallel_workers_per_gather", "0"),
+    // These would show the parameters, which include secrets, to the caller.
+    ("debug_print_plan", "off"),
+    ("client_min_messages", "warning"),
+];
+
 /// A parameter's type and value.
 type Parameter = (Oid, Option<Datum>);
 
 /// The table of functions. None until the extension is updated to a version that has it.
 fn table() -> Option<Oid> {
+    named(c"_functions")
+}
+
+fn named(name: &CStr) -> Option<Oid> {
     // SAFETY: both only read the catalogs, and find nothing in a schema that does not exist.
     let table = unsafe {
         let schema = pg_sys::get_namespace_oid(c"approx".as_ptr(), true);
-        pg_sys::get_relname_relid(c"_functions".as_ptr(), schema)
+        pg_sys::get_relname_relid(name.as_ptr(), schema)
     };
     (table != pg_sys::InvalidOid).then_some(table)
 }
@@ -63,29 +79,7 @@ impl Session {
             let switched =
                 pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
             pg_sys::SetUserIdAndSecContext(owner, restrictions | switched as i32);
-            let level = pg_sys::NewGUCNestLevel();
-            for (name, value) in [
-                (c"search_path", c"pg_catalog, pg_temp"),
-                (c"quote_all_identifiers", c"off"),
-                (c"jit", c"off"),
-                (c"max_parallel_workers_per_gather", c"0"),
-                // These would show the parameters, which include secrets, to the caller.
-                (c"debug_print_plan", c"off"),
-                (c"client_min_messages", c"warning"),
-            ] {
-                pg_sys::set_config_option(
-                    name.as_ptr(),
-                    value.as_ptr(),
-                    pg_sys::GucContext::PGC_USERSET,
-                    pg_sys::GucSource::PGC_S_SESSION,
-                    pg_sys::GucAction::GUC_ACTION_SAVE,
-                    true,
-                    0,
-                    false,
-                );
-            }
-            let result = work(&Self(()));
-            pg_sys::AtEOXact_GUC(true, level);
+            let result = pg::with_settings(SETTINGS, || work(&Self(())));
             pg_sys::SetUserIdAndSecContext(role, restrictions);
             pg_sys::SPI_finish();
             Some(result)

@@ -161,22 +161,12 @@ impl Batch {
                 &mut by_value,
                 &mut alignment,
             );
-            let (mut values, mut nulls, mut count) =
-                (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-            pg_sys::deconstruct_array(
-                reply,
-                (*reply).elemtype,
-                length.into(),
-                by_value,
-                alignment,
-                &mut values,
-                &mut nulls,
-                &mut count,
-            );
-            if count as usize != sent {
-                messages::bad_reply(twin, &format!("an array of length {count}"), sent).raise();
+            let results = pg::elements(reply, length, by_value, alignment);
+            if results.len() != sent {
+                messages::bad_reply(twin, &format!("an array of length {}", results.len()), sent)
+                    .raise();
             }
-            (0..sent).map(|index| (!*nulls.add(index)).then(|| *values.add(index))).collect()
+            results
         }
     }
 }

@@ -12,7 +12,7 @@ const UNITS_PER_MS: f64 = 100.0;
 /// Of one evaluation: the least, if only the cheapest function runs, and the most, if all do.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Costs {
-    ms: Option<[f64; 2]>,
+    pub ms: Option<[f64; 2]>,
     price: Option<[f64; 2]>,
 }
 

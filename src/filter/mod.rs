@@ -18,6 +18,7 @@ mod limit;
 mod load;
 mod messages;
 mod node;
+mod outlook;
 mod path;
 mod plan_groups;
 mod planned;
@@ -35,6 +36,7 @@ use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
 use crate::pg::{self, sql_function};
 pub use answers::kept::forget as forget_kept_answers;
+pub use outlook::Outlook;
 
 pub fn install() {
     hooks::install();

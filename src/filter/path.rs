@@ -47,7 +47,9 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
         let per_call =
             costs.units().map_or(own_cost.per_tuple, |units| units.max(pg_sys::cpu_operator_cost));
         let varying = inputs.as_ref().map(|inputs| &inputs.varying[..]);
+        let request = call.likely_request(root);
         let mut planned = Planned {
+            likely: request,
             prospect: estimate::prospect(root, (*child).rows, &call, varying, !features.is_empty()),
             shares_answers: inputs.is_some(),
             inputs: varying.map_or(0, <[_]>::len),
@@ -62,7 +64,6 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
                 .any(|&mark| pg_sys::bms_is_member((*mark).rti as i32, (*rel).relids)),
             is_stored: (*call.node).location < 0,
         };
-        let request = call.likely_request(root);
         let expected = forecast(&request, &planned.prospect);
         let mut reading = estimate::reading_cost(child, call.proxy);
         let is_informed =

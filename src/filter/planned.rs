@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-use approx_select::Prospect;
+use approx_select::{Prospect, Request};
 use pgrx::pg_sys::{self, CustomScan, List, Node};
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +15,8 @@ use crate::pg;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Planned {
     pub prospect: Prospect,
+    /// With typical values for the options that are not yet known.
+    pub likely: Request,
     /// Rows with equal inputs may share an evaluation.
     pub shares_answers: bool,
     /// The number of the expressions' inputs.

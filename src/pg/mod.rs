@@ -5,6 +5,7 @@
 mod memory;
 mod nodes;
 mod objects;
+mod plans;
 pub mod raw;
 mod values;
 
@@ -13,6 +14,7 @@ use pgrx::pg_sys;
 pub use memory::*;
 pub use nodes::*;
 pub use objects::*;
+pub use plans::*;
 pub use values::*;
 
 /// Exports `$body`, from the call's arguments to a datum, as the SQL-callable symbol `$name`.

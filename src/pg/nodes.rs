@@ -6,7 +6,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, List, Node, NodeTag};
 
 use super::is_defined_by_user;
-use crate::error::{boundary, check_for_interrupts};
+use super::raw;
+use crate::error::{boundary, check_for_interrupts, trap};
 
 /// A struct whose first field is the given tag.
 pub trait Tagged {
@@ -27,8 +28,9 @@ tagged!(
     CaseTestExpr T_CaseTestExpr, CoalesceExpr T_CoalesceExpr, NamedArgExpr T_NamedArgExpr, OpExpr T_OpExpr,
     Append T_Append, CteScan T_CteScan, Limit T_Limit, MergeAppend T_MergeAppend, SubqueryScan T_SubqueryScan,
     IndexOnlyScanState T_IndexOnlyScanState, CopyStmt T_CopyStmt, DefElem T_DefElem, DiscardStmt T_DiscardStmt,
-    DoStmt T_DoStmt, PrepareStmt T_PrepareStmt, ViewStmt T_ViewStmt,
-    PathTarget T_PathTarget, SubPlan T_SubPlan, SupportRequestSimplify T_SupportRequestSimplify,
+    DoStmt T_DoStmt, Query T_Query, PrepareStmt T_PrepareStmt, ViewStmt T_ViewStmt,
+    PathTarget T_PathTarget, Agg T_Agg, Aggref T_Aggref, BitmapIndexScan T_BitmapIndexScan, ExplainStmt T_ExplainStmt,
+    FunctionScan T_FunctionScan, NestLoop T_NestLoop, RelabelType T_RelabelType, SubPlan T_SubPlan, SupportRequestSimplify T_SupportRequestSimplify,
 );
 
 /// The node as a `T`, if it is one.
@@ -50,12 +52,25 @@ pub fn make<T: Tagged>(node: T) -> *mut T {
 
 /// The members of a list of pointers.
 pub unsafe fn items<T>(list: *mut List) -> Vec<*mut T> {
+    // SAFETY: the caller's list holds pointers.
+    unsafe { cells(list).iter().map(|cell| cell.ptr_value.cast()).collect() }
+}
+
+pub unsafe fn oids(list: *mut List) -> Vec<pg_sys::Oid> {
+    // SAFETY: the caller's list holds OIDs.
+    unsafe { cells(list).iter().map(|cell| cell.oid_value).collect() }
+}
+
+pub unsafe fn integers(list: *mut List) -> Vec<i32> {
+    // SAFETY: the caller's list holds integers.
+    unsafe { cells(list).iter().map(|cell| cell.int_value).collect() }
+}
+
+unsafe fn cells<'a>(list: *mut List) -> &'a [pg_sys::ListCell] {
     // SAFETY: null is the empty list; any other has `length` cells.
     unsafe {
-        let cells = list.as_ref().map_or(&[][..], |list| {
-            std::slice::from_raw_parts(list.elements, list.length as usize)
-        });
-        cells.iter().map(|cell| cell.ptr_value.cast()).collect()
+        list.as_ref()
+            .map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize))
     }
 }
 
@@ -105,6 +120,19 @@ pub unsafe fn contains(node: *mut Node, mut test: impl FnMut(*mut Node) -> bool)
     false
 }
 
+/// What a test gives for some node of the tree for which it gives anything.
+pub unsafe fn first<T>(node: *mut Node, mut test: impl FnMut(*mut Node) -> Option<T>) -> Option<T> {
+    let mut found = None;
+    // SAFETY: the tree is valid.
+    unsafe {
+        contains(node, |node| {
+            found = test(node);
+            found.is_some()
+        });
+    }
+    found
+}
+
 /// A copy of the tree in which `swap` has replaced the nodes that it chooses to.
 pub unsafe fn replace(
     node: *mut Node,
@@ -118,13 +146,10 @@ pub unsafe fn replace(
     if node.is_null() {
         return node;
     }
-    // SAFETY: the mutator calls `visit` with a node and the context, as its C prototype leaves open.
+    check_for_interrupts();
+    // SAFETY: the mutator calls `visit` with a node and the context. An error passes every level unchanged.
     swap(node).unwrap_or_else(|| unsafe {
-        let visit: unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node = visit;
-        let visit = std::mem::transmute::<*const (), unsafe extern "C-unwind" fn() -> *mut Node>(
-            visit as *const (),
-        );
-        pg_sys::expression_tree_mutator(node, Some(visit), (&raw mut swap).cast())
+        trap(|| raw::expression_tree_mutator(node, visit, (&raw mut swap).cast()))
     })
 }
 

@@ -74,3 +74,47 @@ pub fn role() -> pg_sys::Oid {
     // SAFETY: it only reads a global.
     unsafe { pg_sys::GetUserId() }
 }
+
+/// A function's COST.
+pub fn function_cost(function: pg_sys::Oid) -> f32 {
+    let [cost] = function_columns(function, [pg_sys::Anum_pg_proc_procost]);
+    cost.map_or(1.0, |cost| f32::from_bits(cost.value() as u32))
+}
+
+/// A table's name as the caller would write it, or its number if there is no such table.
+pub fn table_name(table: pg_sys::Oid) -> String {
+    // SAFETY: it gives a C string.
+    unsafe { decode_c(pg_sys::OidOutputFunctionCall(pg_sys::F_REGCLASSOUT.into(), table.into())) }
+}
+
+/// Whether the caller has the right to select a table's column, or any of them.
+pub fn may_select(table: pg_sys::Oid, column: Option<i16>) -> bool {
+    let (select, granted) = (pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
+    // SAFETY: these only read the catalogs, and raise an error for an unknown table.
+    unsafe {
+        pg_sys::pg_class_aclcheck(table, role(), select) == granted
+            || granted
+                == match column {
+                    Some(column) => pg_sys::pg_attribute_aclcheck(table, column, role(), select),
+                    None => pg_sys::pg_attribute_aclcheck_all(
+                        table,
+                        role(),
+                        select,
+                        pg_sys::AclMaskHow::ACLMASK_ANY,
+                    ),
+                }
+    }
+}
+
+/// Whether the caller can read that in every row, by naming the table itself.
+pub fn may_read(table: pg_sys::Oid, column: Option<i16>) -> bool {
+    let (usage, granted) = (pg_sys::ACL_USAGE as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
+    // SAFETY: these only read the catalogs, and raise an error for an unknown table.
+    may_select(table, column)
+        && unsafe {
+            pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true)
+                != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+                && pg_sys::pg_namespace_aclcheck(pg_sys::get_rel_namespace(table), role(), usage)
+                    == granted
+        }
+}

@@ -4,6 +4,12 @@ use pgrx::pg_sys::*;
 use std::ffi::{c_char, c_int, c_long};
 
 unsafe extern "C-unwind" {
+    pub fn expression_tree_mutator(
+        node: *mut Node,
+        visit: unsafe extern "C-unwind" fn(*mut Node, *mut std::ffi::c_void) -> *mut Node,
+        context: *mut std::ffi::c_void,
+    ) -> *mut Node;
+    pub fn QueryRewrite(query: *mut Query) -> *mut List;
     pub fn ThrowErrorData(data: *mut ErrorData);
     pub fn ReThrowError(data: *mut ErrorData) -> !;
     pub fn ProcessInterrupts();
@@ -50,4 +56,33 @@ unsafe extern "C-unwind" {
         completion: *mut QueryCompletion,
     );
     pub fn get_relids_in_jointree(node: *mut Node, include_joins: bool) -> Relids;
+    pub fn ExecInitExpr(expression: *mut Expr, parent: *mut PlanState) -> *mut ExprState;
+    pub fn ExecCheckRTPerms(tables: *mut List, raises: bool) -> bool;
+    pub fn ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    pub fn ExecutorRun(
+        query: *mut QueryDesc,
+        direction: ScanDirection::Type,
+        rows: u64,
+        is_once: bool,
+    );
+    pub fn ExecutorFinish(query: *mut QueryDesc);
+    pub fn ExecutorEnd(query: *mut QueryDesc);
+    pub fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    pub fn standard_ExecutorEnd(query: *mut QueryDesc);
+    pub fn find_all_inheritors(root: Oid, lock: LOCKMODE, parents: *mut *mut List) -> *mut List;
+    pub fn pg_analyze_and_rewrite_fixedparams(
+        statement: *mut RawStmt,
+        text: *const c_char,
+        types: *const Oid,
+        count: c_int,
+        environment: *mut QueryEnvironment,
+    ) -> *mut List;
+    pub fn pg_plan_query(
+        query: *mut Query,
+        text: *const c_char,
+        options: c_int,
+        parameters: ParamListInfo,
+    ) -> *mut PlannedStmt;
+    pub fn datumCopy(value: Datum, by_value: bool, length: c_int) -> Datum;
+    pub fn lc_collate_is_c(collation: Oid) -> bool;
 }

@@ -89,3 +89,27 @@ pub fn json(value: &serde_json::Value) -> pg_sys::Datum {
     // SAFETY: `encode` gives a C string, and `json` is stored as text is.
     unsafe { pg_sys::cstring_to_text(encode(&value.to_string())).into() }
 }
+
+/// The members of an array that is not toasted. They point into it.
+pub unsafe fn elements(
+    array: *mut pg_sys::ArrayType,
+    length: i16,
+    by_value: bool,
+    alignment: c_char,
+) -> Vec<Option<pg_sys::Datum>> {
+    let (mut values, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+    // SAFETY: the caller gives the layout of the array's elements, and both results have `count` members.
+    unsafe {
+        pg_sys::deconstruct_array(
+            array,
+            (*array).elemtype,
+            length.into(),
+            by_value,
+            alignment,
+            &mut values,
+            &mut nulls,
+            &mut count,
+        );
+        (0..count as usize).map(|index| (!*nulls.add(index)).then(|| *values.add(index))).collect()
+    }
+}

@@ -1,6 +1,6 @@
 //! Turns the arguments of a filter into a request that is known to make sense.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::Guarantee;
 use crate::labels::Labels;
@@ -31,7 +31,7 @@ pub enum InvalidArgument {
     CertainSupg,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Method {
     Auto,
@@ -40,7 +40,7 @@ pub enum Method {
     Exact,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Goal {
     /// Meet both targets with the fewest calls.
     Joint { precision: f64, recall: f64 },
@@ -66,7 +66,7 @@ impl Goal {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Request {
     pub goal: Goal,

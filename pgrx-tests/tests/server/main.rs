@@ -10,5 +10,6 @@ mod joins;
 mod memory;
 mod neighbours;
 mod paying;
+mod prediction;
 mod shapes;
 mod stored;

@@ -44,6 +44,26 @@ fn nothing_grows_over_10000_executions() {
 }
 
 #[test]
+fn nothing_grows_over_predictions() {
+    let setup = "CREATE TABLE t AS SELECT id, md5(id::text) AS body FROM generate_series(1, 200) id; SELECT approx.sample_table('t', 0.5)";
+    let mut client = Database::new("foreseen", "", setup).connect();
+    crate::prediction::calibrate(&mut client);
+    let query = "SELECT x.body FROM t x JOIN t y USING (id) WHERE y.body < md5('a') AND 1 / (x.id % 2) > 0 GROUP BY 1";
+    let mut rounds = |rounds: u32| {
+        for _ in 0..rounds {
+            client
+                .batch_execute(&format!(
+                    "SELECT approx.predict($${query}$$); EXPLAIN (PREDICT) {query}"
+                ))
+                .unwrap();
+        }
+        status(&mut client, "RssAnon")
+    };
+    let (before, after) = (rounds(100), rounds(700));
+    assert!(after - before < 100_000, "grew by {} bytes", after - before);
+}
+
+#[test]
 fn nothing_grows_over_the_scans_of_one_statement() {
     let setup = "
         CREATE TABLE t AS SELECT id, md5(id::text) AS body FROM generate_series(1, 6) id;

@@ -3,7 +3,7 @@
 //! Which rows come back tells something of the columns that ranked them, so only those that the
 //! caller could select directly are used. A view's hidden columns never are.
 
-use pgrx::pg_sys::{self, AclMode, AclResult, Node, Oid, PlannerInfo, RTEKind, RangeTblEntry, Var};
+use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RTEKind, RangeTblEntry, Var};
 use serde::{Deserialize, Serialize};
 
 use super::reader::Type;
@@ -61,24 +61,9 @@ impl Source {
     }
 
     pub fn is_readable(self) -> bool {
-        let (table, select) = (Oid::from(self.table), pg_sys::ACL_SELECT as AclMode);
-        // SAFETY: these only read the catalogs, and the statement holds a lock on the table.
-        unsafe {
-            let (user, granted) = (pg_sys::GetUserId(), AclResult::ACLCHECK_OK);
-            let may_select = pg_sys::pg_class_aclcheck(table, user, select) == granted
-                || pg_sys::pg_attribute_aclcheck(table, self.column, user, select) == granted;
-            // Through another role's view, the caller may be seeing rows that are not its own to read.
-            let has_own_way = || {
-                pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true)
-                    != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
-                    && pg_sys::pg_namespace_aclcheck(
-                        pg_sys::get_rel_namespace(table),
-                        user,
-                        pg_sys::ACL_USAGE as AclMode,
-                    ) == granted
-            };
-            may_select && (!pg::is_borrowed(self.reader.into()) || has_own_way())
-        }
+        // Through another role's view, the caller may be seeing rows that are not its own to read.
+        let may = if pg::is_borrowed(self.reader.into()) { pg::may_read } else { pg::may_select };
+        may(self.table.into(), Some(self.column))
     }
 }
 

@@ -1,0 +1,167 @@
+//! `approx.calibrate`: times queries on made-up tables, and fits the units to them.
+//!
+//! All happens in the caller's transaction, so an error or a cancel leaves nothing behind.
+
+mod queries;
+mod scratch;
+mod workers;
+
+use std::time::{Duration, Instant};
+
+use approx_predict::{Calibration, Observation, Unit, pace};
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, PlannedStmt};
+use pgrx::{FromDatum, PgLogLevel};
+
+use super::walk::{self, Subject};
+use super::{messages, plan};
+use crate::catalog;
+use crate::error::trap;
+use crate::pg::{self, raw, sql_function};
+use queries::{BASE, COLD, FITTED, HELD_OUT, Query, STARTS, TIMED};
+use scratch::{execute, with_new_snapshot};
+use workers::Speedups;
+
+const MAX_SECONDS: f64 = 3600.0;
+const LEAST_ROUNDS: usize = 2;
+/// How often workers are timed before the first round.
+const TRIES: usize = 4;
+
+sql_function!("approx_calibrate", calibrate);
+
+struct Bench {
+    from_disk: bool,
+    speedups: Speedups,
+    /// The bytes that cold queries were expected to read, and those that came from a disk.
+    cold_bytes: (f64, f64),
+}
+
+fn calibrate(call: FunctionCallInfo) -> Datum {
+    let started = Instant::now();
+    // SAFETY: the types are those of the SQL declaration, and the rest only reads globals.
+    let (seconds, from_disk, schema) = unsafe {
+        let [seconds, from_disk] = pg::arguments(call);
+        if !pg_sys::superuser() {
+            messages::not_superuser().raise();
+        }
+        let seconds = seconds
+            .and_then(|seconds| f64::from_datum(seconds, false))
+            .filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds));
+        let from_disk =
+            from_disk.unwrap_or_else(|| messages::null("from_disk").raise()).value() != 0;
+        (
+            seconds.unwrap_or_else(|| messages::invalid_seconds(MAX_SECONDS).raise()),
+            from_disk,
+            format!("approx_calibration_{}", { pg_sys::MyProcPid }),
+        )
+    };
+    let say = |step: &str| messages::calibrating(step).emit(PgLogLevel::NOTICE);
+    let mut bench = Bench { from_disk, speedups: Speedups::new(), cold_bytes: (0.0, 0.0) };
+    let path = format!("{schema},pg_catalog,pg_temp");
+    let calibration = pg::with_settings(
+        settings(BASE).chain([("search_path", &*path), ("default_table_access_method", "heap")]),
+        || {
+            say("making the scratch tables");
+            execute(&format!(
+                "CREATE SCHEMA {schema}; CREATE FUNCTION procedural(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN x < 0; END'"
+            ));
+            scratch::create();
+            say("timing parallel workers");
+            (0..TRIES).for_each(|_| bench.speedups.measure());
+            let starts = STARTS.iter().zip(FITTED.len()..).cycle().take(2 * TRIES * STARTS.len());
+            let mut runs: Vec<_> =
+                starts.map(|(query, index)| bench.observe(index, query)).collect();
+            let (mut held_out, first) = (Vec::new(), started.elapsed().as_secs_f64());
+            for round in 1.. {
+                say(&format!(
+                    "round {round} of {} queries, after {:.0} s",
+                    FITTED.len() + HELD_OUT.len(),
+                    started.elapsed().as_secs_f64()
+                ));
+                runs.extend(
+                    FITTED.iter().enumerate().map(|(index, query)| bench.observe(index, query)),
+                );
+                held_out.extend(
+                    HELD_OUT.iter().enumerate().map(|(index, query)| bench.observe(index, query)),
+                );
+                bench.speedups.measure();
+                let now = started.elapsed().as_secs_f64();
+                if round >= LEAST_ROUNDS && now + (now - first) / round as f64 / 2.0 > seconds {
+                    break;
+                }
+            }
+            pg::with_settings([("client_min_messages", "warning")], || {
+                execute(&format!("DROP SCHEMA {schema} CASCADE"))
+            });
+            Calibration::fit(&runs, &held_out, bench.speedups.points())
+        },
+    );
+    let pages_from = if bench.cold_bytes.1 > 0.5 * bench.cold_bytes.0 { "disk" } else { "cache" };
+    catalog::calibration::store(&calibration, pages_from);
+    messages::calibrated(pages_from, calibration.model_error).emit(PgLogLevel::NOTICE);
+    Datum::null()
+}
+
+fn settings(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split_whitespace().filter_map(|setting| setting.split_once('='))
+}
+
+impl Bench {
+    fn observe(&mut self, query: usize, &(own, text): &Query) -> Observation {
+        let has = |word| own.split_whitespace().any(|own| own == word);
+        // SAFETY: the plan is new, and its tables are this transaction's own.
+        let observe = || unsafe {
+            let statement = plan(text.as_bytes());
+            for table in walk::tables(statement) {
+                if has(COLD) { scratch::evict(table, self.from_disk) } else { scratch::warm(table) }
+            }
+            let subject = Subject::new(statement, std::ptr::null_mut(), has(TIMED));
+            let mut amounts = vec![0.0; Unit::ALL.len()];
+            for term in
+                walk::survey(subject, &self.speedups.points(), Duration::from_secs(60)).terms
+            {
+                amounts[term.unit as usize] += term.amount.mean;
+            }
+            let (before, first) = (scratch::bytes_from_disk(), pace());
+            let ms = run(statement, has(TIMED));
+            let paces = [first, pace()];
+            if has(COLD) {
+                self.cold_bytes.0 += (amounts[Unit::SeqPage as usize]
+                    + amounts[Unit::RandomPage as usize])
+                    * f64::from(pg_sys::BLCKSZ);
+                self.cold_bytes.1 += (scratch::bytes_from_disk() - before) as f64;
+            }
+            Observation { query, amounts, ms, paces }
+        };
+        pg::with_settings(settings(own), || with_new_snapshot(|| pg::in_passing_memory(observe)))
+    }
+}
+
+/// Runs a plan as EXPLAIN ANALYZE would, and gives its milliseconds.
+fn run(statement: *mut PlannedStmt, is_timed: bool) -> f64 {
+    let (started, timer) = (
+        Instant::now(),
+        if is_timed { pg_sys::InstrumentOption::INSTRUMENT_TIMER as i32 } else { 0 },
+    );
+    // SAFETY: the plan is valid and has no parameters, and these are the executor's steps in order.
+    unsafe {
+        let none = std::ptr::null_mut();
+        let query = pg_sys::CreateQueryDesc(
+            statement,
+            c"calibration".as_ptr(),
+            pg_sys::GetActiveSnapshot(),
+            none,
+            pg_sys::None_Receiver,
+            std::ptr::null_mut(),
+            std::ptr::null_mut(),
+            timer,
+        );
+        trap(|| {
+            raw::ExecutorStart(query, 0);
+            raw::ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+            raw::ExecutorFinish(query);
+            raw::ExecutorEnd(query);
+        });
+        pg_sys::FreeQueryDesc(query);
+    }
+    started.elapsed().as_secs_f64() * 1e3
+}
