@@ -42,9 +42,7 @@ impl Drop for Restore {
 unsafe fn source(block: &pg_sys::DoStmt) -> *const c_char {
     // SAFETY: a DO statement's arguments are named strings.
     unsafe {
-        let code = pg::items::<pg_sys::DefElem>(block.args)
-            .into_iter()
-            .find(|&argument| CStr::from_ptr((*argument).defname) == c"as");
+        let code = pg::option(block.args, c"as");
         code.map_or(std::ptr::null(), |code| (*(*code).arg.cast::<pg_sys::String>()).sval)
     }
 }

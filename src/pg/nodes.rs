@@ -1,6 +1,6 @@
 //! Nodes and lists.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, NodeTag};
@@ -37,6 +37,16 @@ tagged!(
 pub unsafe fn cast<'a, T: Tagged>(node: *mut Node) -> Option<&'a mut T> {
     // SAFETY: every node starts with its tag, and the tag names its type.
     unsafe { (!node.is_null() && (*node).type_ == T::TAG).then(|| &mut *node.cast()) }
+}
+
+/// The last of a statement's options that has this name.
+pub unsafe fn option(options: *mut List, name: &CStr) -> Option<*mut pg_sys::DefElem> {
+    // SAFETY: a statement's options are named values.
+    unsafe {
+        items::<pg_sys::DefElem>(options)
+            .into_iter()
+            .rfind(|&option| CStr::from_ptr((*option).defname) == name)
+    }
 }
 
 /// Moves a node into the current memory context and tags it.

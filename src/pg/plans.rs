@@ -4,11 +4,6 @@ use pgrx::pg_sys::{self, Node, NodeTag, Plan};
 
 use super::{cast, encode, items};
 
-pub fn tag<T>(node: *mut T) -> NodeTag {
-    // SAFETY: callers give valid nodes, each of which starts with its tag.
-    unsafe { (*node.cast::<Node>()).type_ }
-}
-
 /// The nodes directly under a plan's node.
 pub unsafe fn subplans(plan: *mut Plan) -> Vec<*mut Plan> {
     // SAFETY: a node's tag names its type.

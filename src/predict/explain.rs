@@ -2,12 +2,12 @@
 //! plan is caught as EXPLAIN starts it, and the prediction is put into the text that EXPLAIN gives.
 
 use std::cell::RefCell;
-use std::ffi::{CStr, c_int};
+use std::ffi::c_int;
 use std::sync::OnceLock;
 use std::time::Instant;
 
 use pgrx::pg_sys::{
-    self, Datum, DefElem, DestReceiver, ExplainStmt, PlannedStmt, QueryDesc, TupleTableSlot,
+    self, Datum, DestReceiver, ExplainStmt, PlannedStmt, QueryDesc, TupleTableSlot,
 };
 
 use super::walk::{self, Subject};
@@ -43,15 +43,6 @@ pub fn install() {
     });
 }
 
-unsafe fn option(explain: &ExplainStmt, name: &CStr) -> Option<*mut DefElem> {
-    // SAFETY: an EXPLAIN's options are named values.
-    unsafe {
-        pg::items::<DefElem>(explain.options)
-            .into_iter()
-            .rfind(|&option| CStr::from_ptr((*option).defname) == name)
-    }
-}
-
 /// # Safety
 ///
 /// `statement` is a valid utility statement.
@@ -59,7 +50,7 @@ pub unsafe fn has_option(statement: *mut PlannedStmt) -> bool {
     // SAFETY: as the caller promises.
     unsafe {
         pg::cast::<ExplainStmt>((*statement).utilityStmt)
-            .is_some_and(|explain| option(explain, c"predict").is_some())
+            .is_some_and(|explain| pg::option(explain.options, c"predict").is_some())
     }
 }
 
@@ -90,9 +81,9 @@ pub unsafe fn run(
     unsafe {
         let statement: *mut PlannedStmt = pg_sys::copyObjectImpl(statement.cast()).cast();
         let explain: &mut ExplainStmt = &mut *(*statement).utilityStmt.cast();
-        let is_wanted =
-            option(explain, c"predict").is_some_and(|option| pg_sys::defGetBoolean(option));
-        while let Some(own) = option(explain, c"predict") {
+        let is_wanted = pg::option(explain.options, c"predict")
+            .is_some_and(|option| pg_sys::defGetBoolean(option));
+        while let Some(own) = pg::option(explain.options, c"predict") {
             explain.options = pg_sys::list_delete_ptr(explain.options, own.cast());
         }
         if !is_wanted {
@@ -106,8 +97,8 @@ pub unsafe fn run(
             only_query(trap(|| raw::QueryRewrite(query)));
         }
         let calibration = calibration();
-        let format =
-            option(explain, c"format").map(|option| pg::decode_c(pg_sys::defGetString(option)));
+        let format = pg::option(explain.options, c"format")
+            .map(|option| pg::decode_c(pg_sys::defGetString(option)));
         let mut collector = DestReceiver { receiveSlot: Some(collect), ..*pg_sys::None_Receiver };
         let memory = pg_sys::CurrentMemoryContext;
         WATCHES.with_borrow_mut(|watches| {
