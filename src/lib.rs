@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code, reason = "this crate is the bridge to PostgreSQL's C interface")]
 
+mod calls;
 mod catalog;
 mod clause;
 mod error;
@@ -10,6 +11,7 @@ mod filter;
 mod messages;
 mod pg;
 mod predict;
+mod rows;
 mod settings;
 mod utility;
 

@@ -1,44 +1,22 @@
 //! `approx.filter`: from a call in a WHERE clause to a plan node that selects rows.
 //! `docs/architecture.md` follows one query through these modules.
 
-mod answers;
-mod asker;
-mod batch;
-mod call;
-mod costs;
-mod estimate;
-mod explain;
-mod expression;
-mod features;
-mod hoist;
-mod hooks;
-mod inlining;
-mod inputs;
-mod limit;
-mod load;
-mod memo;
-mod messages;
-mod node;
-mod outlook;
-mod path;
+mod forecast;
+pub mod messages;
+pub mod plan;
 mod plan_groups;
 mod planned;
-mod predicate;
 mod prefilters;
-mod progress;
-mod record;
-mod rows;
-mod run;
-mod sampling;
-mod scan;
-mod selector;
-mod statement;
+pub mod run;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
+use crate::calls::{answers, statement};
 use crate::pg::{self, sql_function};
 pub use answers::kept::forget as forget_kept_answers;
-pub use outlook::Outlook;
+pub use forecast::Outlook;
+use plan::{hoist, hooks};
+use run::node;
 
 pub fn install() {
     hooks::install();

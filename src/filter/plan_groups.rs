@@ -6,7 +6,8 @@ use pgrx::pg_sys::{Datum, FunctionCallInfo};
 use pgrx::{FromDatum, IntoDatum};
 use serde_json::{Map, Value, json};
 
-use super::{call, messages};
+use super::messages;
+use super::plan::call;
 use crate::error::check_for_interrupts;
 use crate::pg;
 

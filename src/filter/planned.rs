@@ -4,11 +4,11 @@ use approx_select::{Prospect, Request};
 use pgrx::pg_sys::{CustomScan, List, Node};
 use serde::{Deserialize, Serialize};
 
-use super::answers::Template;
-use super::costs::Costs;
-use super::features::Feature;
 use super::prefilters::Prefilters;
+use crate::calls::answers::Template;
+use crate::calls::costs::Costs;
 use crate::pg;
+use crate::rows::features::Feature;
 
 /// It travels as JSON in `custom_private`.
 #[derive(Clone, Serialize, Deserialize)]

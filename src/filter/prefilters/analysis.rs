@@ -12,10 +12,10 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use super::messages;
-use super::trials::Reading;
+use crate::calls::statement;
 use crate::catalog::prefilters::{self, Measurement};
 use crate::error::trap;
-use crate::filter::statement;
+use crate::filter::plan::prefilters::trials::Reading;
 use crate::pg::{self, Spi, raw};
 use crate::{catalog, settings};
 

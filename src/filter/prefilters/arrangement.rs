@@ -5,8 +5,8 @@ use approx_select::{Method, Request, Screening};
 use serde_json::json;
 
 use super::Prefilters;
-use crate::filter::expression::Expression;
-use crate::filter::record::Fields;
+use crate::filter::run::record::Fields;
+use crate::rows::expression::Expression;
 
 const LOSSLESS: &str = "prefilters that are declared lossless pass every match";
 const ENOUGH_ROWS: &str = "there are about as many matches as the planner expects";

@@ -3,10 +3,7 @@
 
 mod analysis;
 mod arrangement;
-mod candidates;
 mod messages;
-mod placement;
-mod trials;
 
 use approx_prefilters::{Choice, Formula, Plan, Problem, Targets, Wrapper};
 use approx_select::{Method, Prospect, Request};
@@ -14,19 +11,18 @@ use serde::{Deserialize, Serialize};
 
 pub use analysis::analyze;
 pub use arrangement::{Arrangement, Screen};
-pub use placement::place;
 
 /// What the planner found and decided. Expenses are in milliseconds.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Prefilters {
-    problem: Problem,
+    pub problem: Problem,
     /// Of each prefilter, and of each predicate that is a call of a function.
-    names: Vec<String>,
-    predicate_names: Vec<String>,
+    pub names: Vec<String>,
+    pub predicate_names: Vec<String>,
     /// The clauses that became conditions of the level.
-    early: Vec<Formula>,
+    pub early: Vec<Formula>,
     /// The plan, if the request was known in time, and the rows that it was made for.
-    chosen: Option<(Choice, f64)>,
+    pub chosen: Option<(Choice, f64)>,
 }
 
 impl Prefilters {
@@ -34,12 +30,12 @@ impl Prefilters {
         self.names.len()
     }
 
-    fn is_screening(request: &Request) -> bool {
+    pub fn is_screening(request: &Request) -> bool {
         request.method == Method::Prefilters && !request.is_exact()
     }
 
     /// The cheapest plan for these rows. `distinct` is how many of them can err by themselves.
-    fn choose(
+    pub fn choose(
         &self,
         request: &Request,
         distinct: f64,
@@ -63,12 +59,12 @@ impl Prefilters {
         )
     }
 
-    fn early_plan(&self) -> Plan {
+    pub fn early_plan(&self) -> Plan {
         Plan { clauses: self.early.clone(), omitted: Vec::new() }
     }
 
     /// The share of the rows that reach the node which a plan evaluates.
-    fn evaluated(&self, plan: &Plan) -> f64 {
+    pub fn evaluated(&self, plan: &Plan) -> f64 {
         let passing = |plan: &Plan| plan.assess(&self.problem).passing.max(f64::MIN_POSITIVE);
         let is_omitted = plan.omitted.len() == self.problem.predicates.len();
         if is_omitted { 0.0 } else { (passing(plan) / passing(&self.early_plan())).min(1.0) }

@@ -1,0 +1,10 @@
+//! Plan time: finds each call of `approx.filter`, and puts a node above its query level.
+
+pub mod call;
+pub mod hoist;
+pub mod hooks;
+pub mod inlining;
+pub mod path;
+pub mod prefilters;
+pub mod prospect;
+pub mod sampling;

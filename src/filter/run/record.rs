@@ -1,0 +1,190 @@
+//! What one filter was asked and what it did. EXPLAIN and `approx.last_run` both print this.
+
+use std::rc::Rc;
+
+use approx_select::{Report, Request, Selection, Shortfall};
+use serde_json::{Value, json};
+
+use crate::filter::messages;
+use crate::filter::prefilters::Arrangement;
+
+/// Names and values in print order. A null value does not apply or is not known.
+pub type Fields = Vec<(&'static str, Value)>;
+
+const COMPLETE: &str = "complete";
+const STOPPED: &str = "stopped at limit";
+
+#[derive(Clone)]
+pub struct Record {
+    pub number: u32,
+    /// None until options that depend on another node have been computed.
+    pub request: Option<Request>,
+    /// A filter in a correlated subquery runs once per outer row. The counts are totals.
+    pub runs: u64,
+    pub rows_considered: u64,
+    pub calls: u64,
+    /// Answers that an earlier statement paid for.
+    pub answers_reused: u64,
+    pub batches: u64,
+    pub batch_size: Option<usize>,
+    pub is_remembered: bool,
+    pub has_limit: bool,
+    pub features: Vec<String>,
+    pub prefilters: Option<Rc<Arrangement>>,
+    pub has_scores: bool,
+    pub seed: i64,
+    status: &'static str,
+    /// Thresholds and groups show values of the proxy and the features, which the caller may have no right to read.
+    hides_scores: bool,
+    /// The sums and the weakest bounds of the earlier runs, and of those with the latest one.
+    earlier: Option<Report>,
+    report: Option<Report>,
+    shortfall: Option<Shortfall>,
+}
+
+impl Record {
+    pub fn new(number: u32, seed: i64, hides_scores: bool) -> Self {
+        Self {
+            number,
+            request: None,
+            runs: 0,
+            rows_considered: 0,
+            calls: 0,
+            answers_reused: 0,
+            batches: 0,
+            batch_size: None,
+            is_remembered: false,
+            has_limit: false,
+            features: Vec::new(),
+            prefilters: None,
+            earlier: None,
+            status: "not run",
+            seed,
+            hides_scores,
+            has_scores: false,
+            report: None,
+            shortfall: None,
+        }
+    }
+
+    /// Counts a run, and gives it the seed, with a number that no other run of the statement has.
+    pub fn start(&mut self) -> (i64, u64) {
+        let stream = (u64::from(self.number - 1) << 40) + self.runs;
+        self.runs += 1;
+        self.status = "incomplete";
+        self.earlier = self.report.clone();
+        (self.seed, stream)
+    }
+
+    pub fn finish(&mut self, outcome: &Result<Selection, Shortfall>) {
+        match outcome {
+            Ok(Selection { report, unfinished, .. }) => {
+                self.status = if unfinished.is_some() { STOPPED } else { COMPLETE };
+                self.report = Some(
+                    self.earlier
+                        .as_ref()
+                        .map_or_else(|| report.clone(), |earlier| earlier.merge(report)),
+                );
+            }
+            Err(shortfall) => {
+                (self.status, self.shortfall) = ("budget too small", Some(*shortfall))
+            }
+        }
+    }
+
+    pub fn asked(&self) -> Fields {
+        let request = self.request.as_ref();
+        vec![
+            ("method", json!(request.map(|request| request.method))),
+            ("guarantee", json!(request.map(Request::guarantee))),
+            ("assumption", json!(self.assumption())),
+            ("min_precision", json!(request.and_then(|request| request.goal.precision()))),
+            ("min_recall", json!(request.and_then(|request| request.goal.recall()))),
+            ("confidence", json!(request.map(|request| request.confidence))),
+            ("budget", json!(request.and_then(|request| request.budget))),
+            (
+                "features",
+                json!(Some(&self.features).filter(
+                    |names| !names.is_empty() && request.is_none_or(Request::uses_features)
+                )),
+            ),
+            (
+                "prefilters",
+                json!(
+                    self.prefilters
+                        .as_ref()
+                        .map(|own| &own.steps)
+                        .filter(|steps| !steps.is_empty())
+                ),
+            ),
+        ]
+    }
+
+    fn assumption(&self) -> Option<String> {
+        let own = self.request?.guarantee().assumption();
+        let all: Vec<_> = own
+            .into_iter()
+            .chain(self.prefilters.iter().flat_map(|own| own.assumptions.iter().copied()))
+            .collect();
+        (!all.is_empty()).then(|| all.join("; "))
+    }
+
+    pub fn done(&self) -> Fields {
+        let report = self.report.as_ref().filter(|_| [COMPLETE, STOPPED].contains(&self.status));
+        let proven = report.map(|report| (report.proven_precision, report.proven_recall));
+        let proven = proven.or(self
+            .shortfall
+            .map(|shortfall| (shortfall.proven_precision, shortfall.proven_recall)));
+        let threshold = |pick: fn(&Report) -> Option<f64>| match report
+            .filter(|_| !self.hides_scores)
+            .and_then(pick)
+        {
+            // JSON has no infinity.
+            Some(score) if score.is_infinite() => json!(crate::messages::number(score)),
+            score => json!(score),
+        };
+        vec![
+            ("rows_considered", json!(self.rows_considered)),
+            (
+                "rows_unscored",
+                json!(report.filter(|_| self.has_scores).map(|report| report.rows_unscored)),
+            ),
+            ("calls", json!(self.calls)),
+            ("calls_saved", json!(report.map(|_| self.rows_considered - self.calls))),
+            ("answers_reused", json!(self.answers_reused)),
+            ("batches", json!(self.batch_size.map(|_| self.batches))),
+            ("rows_returned", json!(report.map(|report| report.rows_returned))),
+            ("rows_confirmed", json!(report.map(|report| report.rows_confirmed))),
+            ("proven_precision", json!(proven.map(|proven| proven.0))),
+            ("proven_recall", json!(proven.map(|proven| proven.1))),
+            ("accept_threshold", threshold(|report| report.accept_threshold)),
+            ("reject_threshold", threshold(|report| report.reject_threshold)),
+            ("model", json!(report.and_then(|report| report.model.as_ref()))),
+            (
+                "groups",
+                json!(
+                    report
+                        .map(|report| &report.groups)
+                        .filter(|groups| !groups.is_empty() && !self.hides_scores)
+                ),
+            ),
+            ("runs", json!(self.runs)),
+            ("seed", json!(self.seed)),
+            (
+                "hint",
+                json!(
+                    report.filter(|report| report.near_recall_floor).map(|_| messages::FLOOR_HINT)
+                ),
+            ),
+        ]
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.status == STOPPED
+    }
+
+    pub fn row(&self) -> Value {
+        let heading = [("filter_number", json!(self.number)), ("status", json!(self.status))];
+        heading.into_iter().chain(self.asked()).chain(self.done()).collect()
+    }
+}
