@@ -2,7 +2,10 @@
 //!
 //! Every unsafe function here needs valid nodes, or null where a tree or list may be empty.
 
+mod arena;
 mod building;
+mod expressions;
+mod handle;
 mod memory;
 mod nodes;
 mod objects;
@@ -10,18 +13,26 @@ mod plans;
 mod queries;
 pub mod raw;
 mod spi;
+mod tags;
+mod trees;
+mod value;
 mod values;
 mod version;
 
 use pgrx::pg_sys;
 
+pub use arena::*;
 pub use building::*;
+use handle::links;
+pub use handle::{AnyNode, Link, Node, Ref};
 pub use memory::*;
 pub use nodes::*;
 pub use objects::*;
 pub use plans::*;
 pub use queries::*;
 pub use spi::*;
+pub use tags::Tagged;
+pub use value::*;
 pub use values::*;
 pub use version::*;
 
@@ -42,6 +53,17 @@ macro_rules! sql_function {
     };
 }
 pub(crate) use sql_function;
+
+/// Exports `$body`, from [`Arguments`] to a [`Value`], as the SQL-callable symbol `$name`.
+macro_rules! export {
+    ($name:literal, $body:expr) => {
+        $crate::pg::sql_function!($name, |call| {
+            // SAFETY: only PostgreSQL calls the symbol.
+            unsafe { $crate::pg::Arguments::serve(call, $body) }
+        });
+    };
+}
+pub(crate) use export;
 
 /// A call's first arguments, where None is NULL.
 pub unsafe fn arguments<const N: usize>(

@@ -5,35 +5,8 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, List, Node, NodeTag};
 
-use super::is_defined_by_user;
+use super::{Tagged, is_defined_by_user};
 use crate::error::{boundary, check_for_interrupts};
-
-/// A struct whose first field is the given tag.
-pub trait Tagged {
-    const TAG: NodeTag;
-}
-
-macro_rules! tagged {
-    ($($name:ident $tag:ident),* $(,)?) => {
-        $(impl Tagged for pg_sys::$name { const TAG: NodeTag = NodeTag::$tag; })*
-    };
-}
-
-tagged!(
-    BoolExpr T_BoolExpr, Const T_Const, CustomPath T_CustomPath, CustomScan T_CustomScan,
-    FromExpr T_FromExpr, FuncExpr T_FuncExpr, JoinExpr T_JoinExpr, Param T_Param,
-    RangeTblEntry T_RangeTblEntry, RangeTblRef T_RangeTblRef, RelOptInfo T_RelOptInfo,
-    FieldSelect T_FieldSelect, RowExpr T_RowExpr, Var T_Var,
-    CaseTestExpr T_CaseTestExpr, CoalesceExpr T_CoalesceExpr, NamedArgExpr T_NamedArgExpr, OpExpr T_OpExpr,
-    Append T_Append, CteScan T_CteScan, Limit T_Limit, MergeAppend T_MergeAppend, SubqueryScan T_SubqueryScan,
-    IndexOnlyScanState T_IndexOnlyScanState, CopyStmt T_CopyStmt, DefElem T_DefElem, DiscardStmt T_DiscardStmt,
-    DoStmt T_DoStmt, Query T_Query, PrepareStmt T_PrepareStmt, ViewStmt T_ViewStmt,
-    PathTarget T_PathTarget, Agg T_Agg, Aggref T_Aggref, BitmapIndexScan T_BitmapIndexScan, ExplainStmt T_ExplainStmt,
-    NullTest T_NullTest, ReturnSetInfo T_ReturnSetInfo, SetOperationStmt T_SetOperationStmt, SortGroupClause T_SortGroupClause,
-    SubLink T_SubLink, TableSampleClause T_TableSampleClause, TsmRoutine T_TsmRoutine, WindowClause T_WindowClause, WindowFunc T_WindowFunc,
-    CaseExpr T_CaseExpr, CaseWhen T_CaseWhen, BooleanTest T_BooleanTest,
-    FunctionScan T_FunctionScan, NestLoop T_NestLoop, RelabelType T_RelabelType, SubPlan T_SubPlan, SupportRequestSimplify T_SupportRequestSimplify,
-);
 
 /// The node as a `T`, if it is one.
 pub unsafe fn cast<'a, T: Tagged>(node: *mut Node) -> Option<&'a mut T> {

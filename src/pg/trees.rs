@@ -1,0 +1,58 @@
+//! Reading queries and plans: the fields that every feature follows.
+
+use std::ffi::CStr;
+
+use pgrx::pg_sys::{self, Alias, FromExpr, Plan, Query, RangeTblEntry, TargetEntry};
+
+use super::{Node, Ref, links};
+
+links! {
+    Alias { aliasname: &'a CStr }
+    CustomScan { custom_exprs: Vec<Node<'a>>, custom_private: Vec<Node<'a>> }
+    FromExpr { fromlist: Vec<Node<'a>>, quals: Option<Node<'a>> }
+    JoinExpr { larg: Node<'a>, rarg: Node<'a>, quals: Option<Node<'a>> }
+    Limit { limitCount: Option<Node<'a>>, limitOffset: Option<Node<'a>> }
+    Plan {
+        lefttree: Option<Ref<'a, Plan>>,
+        righttree: Option<Ref<'a, Plan>>,
+        qual: Vec<Node<'a>>,
+        targetlist: Vec<Ref<'a, TargetEntry>>,
+    }
+    PlannedStmt {
+        planTree: Ref<'a, Plan>,
+        rtable: Vec<Ref<'a, RangeTblEntry>>,
+        subplans: Vec<Option<Ref<'a, Plan>>>,
+    }
+    PlannerInfo { parse: Ref<'a, Query> }
+    Query {
+        rtable: Vec<Ref<'a, RangeTblEntry>>,
+        jointree: Ref<'a, FromExpr>,
+        targetList: Vec<Ref<'a, TargetEntry>>,
+        havingQual: Option<Node<'a>>,
+    }
+    RangeTblEntry { subquery: Option<Ref<'a, Query>>, eref: Ref<'a, Alias> }
+}
+
+impl<'a> Ref<'a, Query> {
+    /// An entry of the range table, counting from 1.
+    pub fn entry(self, index: i32) -> Ref<'a, RangeTblEntry> {
+        self.rtable()[index as usize - 1]
+    }
+}
+
+impl<'a> Ref<'a, Plan> {
+    /// The nodes directly under this one.
+    pub fn inputs(self) -> Vec<Self> {
+        // SAFETY: the nodes under a valid plan are valid.
+        unsafe {
+            super::subplans(self.as_ptr()).into_iter().map(|plan| self.arena().at(plan)).collect()
+        }
+    }
+}
+
+impl<'a> Ref<'a, pg_sys::CustomScan> {
+    pub fn plan(self) -> Ref<'a, Plan> {
+        // SAFETY: a scan starts with a plan.
+        unsafe { self.arena().at(self.as_ptr().cast()) }
+    }
+}
