@@ -3,7 +3,7 @@
 use crate::categories::Dictionary;
 use crate::table::Table;
 use crate::vectors::Vectors;
-use crate::{Poll, numbers, text};
+use crate::{Poll, arrays, numbers, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -108,7 +108,7 @@ impl Builder {
                         text::encode(&mut table, &name, strings, poll);
                     }
                 }
-                Values::Vectors(vectors) => vectors.encode(&mut table, &name, poll),
+                Values::Vectors(vectors) => arrays::encode(&mut table, &name, vectors, poll),
             }
         }
         table

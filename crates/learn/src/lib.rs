@@ -6,8 +6,10 @@
 
 #![forbid(unsafe_code)]
 
+mod arrays;
 mod builder;
 mod categories;
+mod grams;
 mod learner;
 mod linear;
 mod numbers;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::text::Grams;
+use crate::grams::Grams;
 use crate::vectors::Vectors;
 
 /// The most bins in a column.

@@ -1,10 +1,6 @@
-//! Encodes arrays of floats, such as embeddings. Their lengths may differ.
+//! A vector of floats for each row. Their lengths may differ.
 
-use crate::table::{Block, Table};
-use crate::{Poll, numbers};
-
-/// Up to this length an array is a list of plain numbers, each a feature of its own.
-const SHORT: usize = 16;
+use crate::Poll;
 
 #[derive(Clone, Debug, Default)]
 pub struct Vectors {
@@ -24,28 +20,13 @@ impl Vectors {
         row.checked_sub(1).map_or(0, |before| self.ends[before])..self.ends[row]
     }
 
-    pub fn encode(mut self, table: &mut Table, name: &str, poll: Poll) {
-        let rows = 0..self.ends.len();
-        let lengths: Vec<f64> = rows.clone().map(|row| self.range(row).len() as f64).collect();
-        numbers::encode(table, &format!("length of {name}"), &lengths, poll);
-        if self.width <= SHORT {
-            for element in 0..self.width {
-                let value = |row| {
-                    self.values[self.range(row)]
-                        .get(element)
-                        .map_or(f64::NAN, |&value| value.into())
-                };
-                numbers::encode(
-                    table,
-                    &format!("{name}[{}]", element + 1),
-                    &rows.clone().map(value).collect::<Vec<_>>(),
-                    poll,
-                );
-            }
-            return;
-        }
+    pub fn iter(&self) -> impl Iterator<Item = &[f32]> {
+        (0..self.ends.len()).map(|row| &self.values[self.range(row)])
+    }
 
-        // Each element gets a mean of 0 and the same spread, such that a vector's length is about 1.
+    /// Gives each element a mean of 0 and the same spread, such that a vector's length is about 1.
+    pub fn standardise(&mut self, poll: Poll) {
+        let rows = 0..self.ends.len();
         let mut sums = vec![(0.0, 0.0, 0.0); self.width];
         for row in rows.clone() {
             poll();
@@ -69,7 +50,6 @@ impl Vectors {
                 *value = if standard.is_finite() { standard.clamp(-1.0, 1.0) } else { 0.0 };
             }
         }
-        table.blocks.push(Block::Vectors(self));
     }
 
     pub fn width(&self) -> usize {
