@@ -1,5 +1,6 @@
 //! What the messages of several features share.
 
+pub use approx_learn::print_float as number;
 use pgrx::PgSqlErrorCode::*;
 
 use crate::error::Message;
@@ -29,15 +30,6 @@ pub fn not_a_fraction(name: &str, range: &str, value: f64, hint: &str) -> Messag
 
 pub fn unknown_method(method: &str, hint: &str) -> Message {
     Message::new(ERRCODE_INVALID_PARAMETER_VALUE, format!("unknown method \"{method}\""), hint)
-}
-
-/// A float as SQL would print it.
-pub fn number(value: f64) -> String {
-    match value {
-        f64::INFINITY => "Infinity".to_owned(),
-        f64::NEG_INFINITY => "-Infinity".to_owned(),
-        _ => format!("{value:?}").trim_end_matches(".0").to_owned(),
-    }
 }
 
 pub fn duration(seconds: f64) -> String {

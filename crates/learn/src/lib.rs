@@ -9,6 +9,7 @@
 mod arrays;
 mod builder;
 mod categories;
+mod float;
 mod grams;
 mod learner;
 mod linear;
@@ -19,6 +20,7 @@ mod trees;
 mod vectors;
 
 pub use builder::{Builder, Kind, Value};
+pub use float::print_float;
 pub use learner::{Learner, Model, logistic_scores};
 pub use table::{Column, Table};
 

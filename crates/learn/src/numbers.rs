@@ -6,6 +6,7 @@ use statrs::distribution::{ContinuousCDF, Normal};
 
 use crate::Poll;
 use crate::categories::Dictionary;
+use crate::float::print_float;
 use crate::table::{BINS, Block, Column, Table};
 
 /// Ranks are taken among at most this many of the values.
@@ -55,7 +56,7 @@ pub fn encode(table: &mut Table, name: &str, values: &[f64], poll: Poll) {
     let bottoms = [distinct[0].0]
         .into_iter()
         .chain(tops.iter().filter_map(|&top| distinct.get(find(top) + 1)).map(|next| next.0));
-    let ranges = bottoms.zip(&tops).map(|(bottom, &top)| (print(bottom), print(top)));
+    let ranges = bottoms.zip(&tops).map(|(bottom, &top)| (print_float(bottom), print_float(top)));
     let labels: Vec<_> =
         [("NULL".to_owned(), "NULL".to_owned())].into_iter().chain(ranges).collect();
 
@@ -91,8 +92,4 @@ fn bin_tops(sorted: &[f64], distinct: &[(f64, f32)]) -> Vec<f64> {
     tops.sort_unstable_by(f64::total_cmp);
     tops.dedup();
     tops
-}
-
-fn print(value: f64) -> String {
-    format!("{value:?}").trim_end_matches(".0").to_owned()
 }
