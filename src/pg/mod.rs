@@ -4,6 +4,7 @@
 
 mod arena;
 mod building;
+mod explain;
 mod expressions;
 mod handle;
 mod memory;
@@ -23,6 +24,7 @@ use pgrx::pg_sys;
 
 pub use arena::*;
 pub use building::*;
+pub use explain::Explain;
 use handle::links;
 pub use handle::{AnyNode, Link, Node, Ref};
 pub use memory::*;
