@@ -37,3 +37,8 @@ pub fn duration(seconds: f64) -> String {
     let (size, unit) = units.into_iter().find(|unit| seconds >= unit.0).unwrap_or((1e-3, "ms"));
     format!("{:.1} {unit}", seconds / size)
 }
+
+/// A proven bound, rounded down so that it stays true.
+pub fn bound(share: f64) -> String {
+    format!("{:.3}", (share * 1000.0).floor() / 1000.0)
+}

@@ -3,8 +3,8 @@
 use pgrx::pg_sys::{self, Datum, Node, Oid, PlanState};
 
 use super::inputs;
+use crate::calls::messages;
 use crate::catalog::{self, Registration};
-use crate::filter::messages;
 use crate::pg;
 use crate::rows::Rows;
 use crate::rows::expression::Expression;

@@ -6,6 +6,7 @@ pub mod batch;
 pub mod costs;
 pub mod inputs;
 pub mod memo;
+mod messages;
 pub mod predicate;
 pub mod progress;
 pub mod statement;

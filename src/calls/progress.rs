@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use approx_select::Progress;
 use pgrx::PgLogLevel;
 
-use crate::filter::messages;
+use crate::calls::messages;
 use crate::{pg, settings};
 
 /// The clock is read after every call, or after this many if calls are quicker than `QUICK`.

@@ -1,86 +1,23 @@
-//! Everything that `approx.filter` says to a user.
+//! What `approx.filter` says of its arguments and as it runs, and what `approx.plan_groups` says.
 
 use approx_groups::MAX_GROUPS;
-use approx_select::{InvalidArgument, Progress, Shortfall};
+use approx_select::{InvalidArgument, Shortfall};
 use pgrx::PgSqlErrorCode::{self, *};
 
-use pgrx::pg_sys::Oid;
-
 use crate::error::Message;
-use crate::messages::{duration, not_a_fraction, null_option, unknown_method};
-use crate::pg;
+use crate::messages::{bound, not_a_fraction, null_option, unknown_method};
 
 const INVALID: PgSqlErrorCode = ERRCODE_INVALID_PARAMETER_VALUE;
-const UNSUPPORTED: PgSqlErrorCode = ERRCODE_FEATURE_NOT_SUPPORTED;
 const METHODS: &str = "The methods are 'auto', 'supg', 'groups', 'prefilters' and 'exact'.";
 
 pub const FLOOR_HINT: &str = "Matches are rare, so most calls went to showing that no more are hidden. \
     No score can lower that cost. A lower min_recall or confidence can, and so can method => 'supg', which trusts a proxy.";
-
-pub fn misplaced() -> Message {
-    Message::new(
-        UNSUPPORTED,
-        "approx.filter must be a condition of WHERE, joined to the others by AND",
-        "Write WHERE ... AND approx.filter(...), with any OR or NOT inside the predicate: approx.filter(NOT f(x) OR y, 0.9, 0.9). \
-         To use the answer elsewhere, write id IN (SELECT id FROM t WHERE approx.filter(...)).",
-    )
-    .detail("It selects a set of rows, so it has no value of its own under OR, NOT or CASE, in a select list or in any other clause.")
-}
-
-pub fn misplaced_in_join() -> Message {
-    Message::new(
-        UNSUPPORTED,
-        "approx.filter cannot be a condition of this join",
-        "Move it to WHERE, or join to a subquery: LEFT JOIN (SELECT * FROM t WHERE approx.filter(...)) s ON ...",
-    )
-}
-
-pub fn repeated() -> Message {
-    Message::new(
-        UNSUPPORTED,
-        "approx.filter can appear only once in a query level",
-        "Combine the predicates: approx.filter(f(x) AND g(x), 0.9, 0.9).",
-    )
-    .detail("Two selections that each meet the targets need not meet them together.")
-}
-
-pub fn modifies_rows() -> Message {
-    Message::new(
-        UNSUPPORTED,
-        "approx.filter cannot select rows that its own query level updates, deletes or locks",
-        "Select them in a subquery: ... WHERE id IN (SELECT id FROM t WHERE approx.filter(...)).",
-    )
-}
-
-pub fn bypassed() -> Message {
-    Message::new(
-        UNSUPPORTED,
-        "approx.filter could not be planned",
-        "Another extension has taken over the planner's hooks. Load pg_approx after it.",
-    )
-}
-
-pub fn varies_by_row(name: &str) -> Message {
-    Message::new(
-        INVALID,
-        format!("{name} must be the same for all rows"),
-        "Give a constant or a parameter. A score goes by name: proxy => score.",
-    )
-}
 
 pub fn unused_features() -> Message {
     Message::new(
         ERRCODE_WARNING,
         "method \"supg\" does not learn from features",
         "Give it a proxy, or use method => 'auto'.",
-    )
-}
-
-pub fn unusable_feature(name: &str, kind: &str) -> Message {
-    Message::new(
-        INVALID,
-        format!("features cannot include {name}, of type {kind}"),
-        "Cast it to text, or take a number from it. Numbers, booleans, dates, times, enums, text, arrays of numbers and vectors can be used.",
     )
 }
 
@@ -174,11 +111,6 @@ pub fn invalid(problem: &InvalidArgument, method: &str) -> Message {
     }
 }
 
-/// A proven bound, rounded down so that it stays true.
-fn bound(share: f64) -> String {
-    format!("{:.3}", (share * 1000.0).floor() / 1000.0)
-}
-
 fn shortfall_detail(calls: u64, shortfall: &Shortfall) -> String {
     format!(
         "After {calls} calls, precision of at least {} and recall of at least {} are proven. About {} more calls are needed.",
@@ -207,41 +139,6 @@ pub fn cap_reached(cap: u64, calls: u64, shortfall: &Shortfall) -> Message {
         "Narrow the query, lower a target, give one target and a budget, or have a superuser raise the setting.",
     )
     .detail(shortfall_detail(calls, shortfall))
-}
-
-pub fn progress(calls: u64, progress: &Progress, calls_left: u64, seconds_left: f64) -> Message {
-    let fact = format!(
-        "approx.filter has made {calls} calls and proven precision {} and recall {}; about {calls_left} calls and {} are left",
-        bound(progress.proven_precision),
-        bound(progress.proven_recall),
-        duration(seconds_left),
-    );
-    Message::new(ERRCODE_SUCCESSFUL_COMPLETION, fact, "")
-}
-
-pub fn bad_reply(twin: Oid, reply: &str, sent: usize) -> Message {
-    Message::new(
-        ERRCODE_ARRAY_ELEMENT_ERROR,
-        format!(
-            "batch function {} returned {reply} for a batch of length {sent}",
-            pg::signature(twin)
-        ),
-        "It must return one element for each element of its arguments, in the same order. An element may be NULL.",
-    )
-}
-
-/// For a call that has just failed and set `errno`.
-pub fn temporary_file(action: &str) -> Message {
-    let cause = std::io::Error::last_os_error();
-    Message::new(
-        if cause.raw_os_error() == Some(libc::ENOSPC) {
-            ERRCODE_DISK_FULL
-        } else {
-            ERRCODE_IO_ERROR
-        },
-        format!("could not {action} the temporary file of approx.filter: {cause}"),
-        "Check the space in temp_tablespaces, select fewer columns, or raise work_mem.",
-    )
 }
 
 pub fn too_many_rows(limit: usize) -> Message {

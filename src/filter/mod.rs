@@ -37,7 +37,7 @@ sql_function!("approx_plan_groups", plan_groups::call);
 
 /// The planner replaces every call that it can honour, so one that runs is misplaced.
 fn never_called(_: FunctionCallInfo) -> Datum {
-    messages::misplaced().raise()
+    plan::messages::misplaced().raise()
 }
 
 fn support(call: FunctionCallInfo) -> Datum {

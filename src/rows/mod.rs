@@ -4,6 +4,7 @@ pub mod expression;
 pub mod features;
 mod heap;
 mod index;
+mod messages;
 mod spool;
 mod store;
 

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, File, pgBufferUsage};
 
-use crate::filter::messages;
+use crate::rows::messages;
 
 const BLOCK: usize = pg_sys::BLCKSZ as usize;
 /// The most that is written or read at once.

@@ -6,7 +6,7 @@ use approx_select::{Arguments, Request};
 use pgrx::pg_sys::{self, Datum, FuncExpr, Node, Oid};
 use pgrx::{FromDatum, IntoDatum};
 
-use crate::filter::messages;
+use super::messages;
 use crate::filter::prefilters::Prefilters;
 use crate::pg;
 
@@ -196,6 +196,6 @@ pub unsafe fn request(
         }
     };
     Request::new(&arguments).unwrap_or_else(|problem| {
-        messages::invalid(&problem, &arguments.method.unwrap_or_default()).raise()
+        crate::filter::messages::invalid(&problem, &arguments.method.unwrap_or_default()).raise()
     })
 }

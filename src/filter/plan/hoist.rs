@@ -15,8 +15,8 @@ use pgrx::pg_sys::{
 
 use super::call::{self, Call, FUNCTION};
 use super::inlining;
+use super::messages;
 use super::prefilters;
-use crate::filter::messages;
 use crate::pg;
 use crate::rows::features;
 

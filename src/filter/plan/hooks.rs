@@ -7,9 +7,9 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, List, Node, PlannerInfo, RelOptInfo, UpperRelationKind};
 
 use super::call::Call;
+use super::messages;
 use super::path;
 use crate::error::{boundary, trap};
-use crate::filter::messages;
 use crate::pg::{self, raw};
 
 /// The hooks that were installed before ours.

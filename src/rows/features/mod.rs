@@ -7,9 +7,9 @@ mod reader;
 use pgrx::pg_sys::{self, Node, PlannerInfo};
 use serde::{Deserialize, Serialize};
 
-use crate::filter::messages;
 use crate::filter::plan::call::Call;
 use crate::pg;
+use crate::rows::messages;
 pub use defaults::{Source, by_default};
 pub use reader::Reader;
 use reader::Type;
