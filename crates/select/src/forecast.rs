@@ -23,14 +23,14 @@ pub struct Prospect {
     pub evaluated: f64,
 }
 
-/// An estimate made without labels. It promises nothing.
+/// A forecast made without labels. It promises nothing.
 #[derive(Clone, Copy, Debug)]
 pub struct Forecast {
     pub calls: f64,
     pub rows_returned: f64,
 }
 
-/// Estimates what a selection will cost and return, taking a proxy to be of middling quality.
+/// Forecasts what a selection will cost and return, taking a proxy to be of middling quality.
 pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
     forecast_with(request, prospect, MIDDLING_SLOPE)
 }
@@ -51,7 +51,7 @@ fn forecast_with(request: &Request, prospect: &Prospect, slope: f64) -> Forecast
     if request.is_exact() || prospect.rows < 1.0 {
         return exact;
     }
-    let estimate = match request.method {
+    let forecast = match request.method {
         Method::Supg => supg::forecast(request, prospect),
         Method::Groups => groups::forecast(request, prospect),
         Method::Prefilters => Forecast { calls: prospect.evaluated * prospect.distinct, ..exact },
@@ -64,7 +64,7 @@ fn forecast_with(request: &Request, prospect: &Prospect, slope: f64) -> Forecast
         _ => exact.calls.min(budget),
     };
     Forecast {
-        calls: estimate.calls.clamp(0.0, cap),
-        rows_returned: estimate.rows_returned.clamp(0.0, prospect.rows),
+        calls: forecast.calls.clamp(0.0, cap),
+        rows_returned: forecast.rows_returned.clamp(0.0, prospect.rows),
     }
 }

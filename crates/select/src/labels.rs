@@ -2,7 +2,7 @@
 
 use approx_learn::Example;
 
-use crate::population::{Population, Twins};
+use crate::population::{Duplicates, Population};
 use crate::report::{Progress, share};
 
 /// Rows that are sure to be needed go to the oracle in lots, which it can read in storage order.
@@ -51,7 +51,7 @@ enum State {
 
 pub struct Labels<'a> {
     oracle: &'a mut dyn Oracle,
-    twins: &'a Twins,
+    duplicates: &'a Duplicates,
     states: Vec<State>,
     /// One row for each answer, in the order that they were revealed.
     answered: Vec<u32>,
@@ -79,9 +79,9 @@ impl<'a> Labels<'a> {
         let rows = population.scores.len();
         let mut labels = Self {
             oracle,
-            twins: &population.twins,
+            duplicates: &population.duplicates,
             states: vec![State::Unknown; rows],
-            answered: Vec::with_capacity(rows - population.twins.repeats() as usize),
+            answered: Vec::with_capacity(rows - population.duplicates.repeats() as usize),
             queue: Vec::new(),
             paid: 0,
             scratch: Default::default(),
@@ -202,9 +202,9 @@ impl<'a> Labels<'a> {
         self.queue.clear();
     }
 
-    /// Sets the state of a row and its twins, and counts them.
+    /// Sets the state of a row and its duplicates, and counts them.
     fn mark(&mut self, row: u32, state: State) -> u64 {
-        self.twins.of(row).map(|twin| self.states[twin as usize] = state).count() as u64
+        self.duplicates.of(row).map(|row| self.states[row as usize] = state).count() as u64
     }
 
     fn record(&mut self, row: u32, matched: bool) {
@@ -243,8 +243,8 @@ impl<'a> Labels<'a> {
         self.states.len() as u32
     }
 
-    pub fn twins(&self) -> &'a Twins {
-        self.twins
+    pub fn duplicates(&self) -> &'a Duplicates {
+        self.duplicates
     }
 
     /// The number of answers, whether paid for in this run or not.
@@ -259,7 +259,7 @@ impl<'a> Labels<'a> {
 
     /// Every row that those answers labelled.
     pub fn labelled(&self, skipped: usize) -> impl Iterator<Item = u32> {
-        self.answered[skipped..].iter().flat_map(|&row| self.twins.of(row))
+        self.answered[skipped..].iter().flat_map(|&row| self.duplicates.of(row))
     }
 
     /// Rows with no label.
@@ -286,6 +286,6 @@ impl<'a> Labels<'a> {
 
     /// The calls that would label every row.
     pub fn calls_to_finish(&self) -> u64 {
-        (self.states.len() - self.answered.len()) as u64 - self.twins.repeats()
+        (self.states.len() - self.answered.len()) as u64 - self.duplicates.repeats()
     }
 }

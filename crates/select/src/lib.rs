@@ -24,7 +24,7 @@ use rand::rngs::StdRng;
 pub use forecast::{Forecast, Prospect, forecast, range_of_calls};
 pub use labels::Oracle;
 use labels::{Labels, Spent};
-pub use population::{Limit, Population, Twins};
+pub use population::{Duplicates, Limit, Population};
 pub use prefilters::Screening;
 use report::Answer;
 pub use report::{GroupReport, Guarantee, Progress, Report, Selection, Shortfall};
@@ -45,7 +45,7 @@ pub fn select(
     let mut labels = Labels::new(population, oracle, request.budget);
     labels.wanted.take_if(|_| population.screening.omits());
     if let Some(limit) = population.limit.filter(|_| labels.wanted.is_some()) {
-        hunt(request, population, limit, &mut labels, rng);
+        search_to_limit(request, population, limit, &mut labels, rng);
     }
     let is_cut_short = |labels: &Labels| labels.has_enough() && labels.unseen() > 0;
     let answer = match request.method {
@@ -69,7 +69,7 @@ pub fn select(
 }
 
 /// Looks for as many matches as a limit asks for, without any claim about the rest.
-fn hunt(
+fn search_to_limit(
     request: &Request,
     population: &Population,
     limit: Limit,
@@ -80,7 +80,7 @@ fn hunt(
     let (Ok(()) | Err(Spent)) = match request.is_exact() && !has_order() {
         _ if limit.rows > u64::from(labels.rows()) => Ok(()),
         true => labels.evaluate(0..labels.rows(), None),
-        false => auto::hunt(request, population, limit, labels, rng),
+        false => auto::search_to_limit(request, population, limit, labels, rng),
     };
     // A proof that was broken off and begun again would have two chances to be wrong.
     if !limit.is_final && !labels.has_enough() {

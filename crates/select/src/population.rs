@@ -9,7 +9,7 @@ use crate::Screening;
 pub struct Population {
     /// One score per row, higher where a match is likelier. NaN stands for no score.
     pub scores: Vec<f64>,
-    pub twins: Twins,
+    pub duplicates: Duplicates,
     /// Answers that are already paid for.
     pub known: Vec<Example>,
     /// Answers that may depend on this run's seed. No choice is made by them; they only correct
@@ -41,12 +41,12 @@ pub struct Limit {
 
 /// Links the rows that have the same predicate arguments into rings. By default no two have.
 #[derive(Clone, Debug, Default)]
-pub struct Twins {
+pub struct Duplicates {
     next: Vec<u32>,
     repeats: u64,
 }
 
-impl Twins {
+impl Duplicates {
     /// `firsts` has, for each row, the first row with the same arguments.
     pub fn new(mut firsts: Vec<u32>) -> Self {
         let mut repeats = 0;
@@ -58,10 +58,10 @@ impl Twins {
         if repeats == 0 { Self::default() } else { Self { next: firsts, repeats } }
     }
 
-    /// A row and all its twins.
+    /// A row and all its duplicates.
     pub fn of(&self, row: u32) -> impl Iterator<Item = u32> {
-        std::iter::successors(Some(row), move |&twin| {
-            self.next.get(twin as usize).copied().filter(|&next| next != row)
+        std::iter::successors(Some(row), move |&other| {
+            self.next.get(other as usize).copied().filter(|&next| next != row)
         })
     }
 
@@ -82,10 +82,10 @@ mod tests {
 
     #[test]
     fn rings_hold_the_rows_with_one_first() {
-        let twins = Twins::new(vec![0, 1, 0, 3, 1, 0]);
-        assert_eq!(twins.of(2).collect::<Vec<_>>(), [2, 0, 5]);
-        assert_eq!(twins.of(3).collect::<Vec<_>>(), [3]);
-        assert_eq!((0..6).filter(|&row| twins.is_first(row)).collect::<Vec<_>>(), [0, 1, 3]);
-        assert_eq!(twins.repeats(), 3);
+        let duplicates = Duplicates::new(vec![0, 1, 0, 3, 1, 0]);
+        assert_eq!(duplicates.of(2).collect::<Vec<_>>(), [2, 0, 5]);
+        assert_eq!(duplicates.of(3).collect::<Vec<_>>(), [3]);
+        assert_eq!((0..6).filter(|&row| duplicates.is_first(row)).collect::<Vec<_>>(), [0, 1, 3]);
+        assert_eq!(duplicates.repeats(), 3);
     }
 }

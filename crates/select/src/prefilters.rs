@@ -36,7 +36,7 @@ pub fn run(
     population: &Population,
     labels: &mut Labels,
 ) -> Result<Answer, Shortfall> {
-    let Population { screening, scores, twins, .. } = population;
+    let Population { screening, scores, duplicates, .. } = population;
     let is_joint = matches!(request.goal, Goal::Joint { .. });
     let is_split = !is_joint || screening.omits();
     let risk = if is_split { request.risk() / 2.0 } else { request.risk() };
@@ -44,7 +44,8 @@ pub fn run(
     let passed: Vec<u32> = all().filter(|&row| scores[row as usize] > 0.0).collect();
     // Rows with the same arguments err together, so each set of them is one trial.
     let count = |rows: &[u32], labels: &Labels, label| {
-        rows.iter().filter(|&&row| twins.is_first(row) && labels.get(row) == label).count() as u64
+        rows.iter().filter(|&&row| duplicates.is_first(row) && labels.get(row) == label).count()
+            as u64
     };
     let prove = |rows: Vec<u32>, labels: &Labels, misses: f64, impurity: f64| {
         let (confirmed, unseen) = (count(&rows, labels, Some(true)), count(&rows, labels, None));

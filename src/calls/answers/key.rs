@@ -1,6 +1,6 @@
 //! A key for each row, the same for two rows only if the predicate's inputs are.
 
-use approx_select::Twins;
+use approx_select::Duplicates;
 use hashbrown::HashTable;
 use pgrx::pg_sys::Datum;
 use siphasher::sip128::{Hasher128, SipHasher13};
@@ -110,9 +110,9 @@ unsafe fn digest(inputs: &[Expression], secret: &[u8; 16], is_portable: bool) ->
 }
 
 /// Groups the rows by their keys.
-pub fn twins(keys: &[Key]) -> Twins {
+pub fn duplicates(keys: &[Key]) -> Duplicates {
     if keys.is_sorted_by(|before, after| before < after) {
-        return Twins::default();
+        return Duplicates::default();
     }
     // Two bits for each class of hashes tell whether it was met once, and twice. They fit a cache far
     // better than a table of all the keys, and leave few keys that need one.
@@ -145,5 +145,5 @@ pub fn twins(keys: &[Key]) -> Twins {
             });
         }
     }
-    Twins::new(firsts)
+    Duplicates::new(firsts)
 }

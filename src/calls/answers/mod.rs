@@ -20,7 +20,7 @@ use crate::catalog::{Memory, Registration};
 use crate::pg;
 use crate::rows::expression::Expression;
 use crate::rows::features::Source;
-pub use key::{Key, Keys, mix, twins};
+pub use key::{Key, Keys, duplicates, mix};
 pub use log::{Found, Log};
 pub use template::Template;
 

@@ -58,8 +58,8 @@ impl Run {
             Self { request, population, attempt, stream, looks_back: keys.is_empty(), reused: 0 };
         let Some(answers) = answers else { return run };
 
-        let twins = &run.population.twins;
-        let firsts = || (0..).zip(&keys).filter(|&(row, _)| twins.is_first(row));
+        let duplicates = &run.population.duplicates;
+        let firsts = || (0..).zip(&keys).filter(|&(row, _)| duplicates.is_first(row));
         if let Some(shelf) = &answers.shelf {
             answers.log.borrow_mut().recall(shelf, firsts().map(|(_, &key)| key));
         }

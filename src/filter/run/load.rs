@@ -97,7 +97,7 @@ impl Loader<'_> {
         Loaded {
             population: Population {
                 scores,
-                twins: answers::twins(&keys),
+                duplicates: answers::duplicates(&keys),
                 features,
                 screening: self.screen.screening(),
                 ..Population::default()

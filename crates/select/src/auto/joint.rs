@@ -3,9 +3,9 @@
 //! Learn from the rows that no sweep would pass, sweep down from the top, confirm matches until the
 //! allowance for recall is nearly known, sweep up from the bottom, and evaluate what lies between.
 
-use super::board::Board;
-use super::outlook::{Outlook, allowance};
-use super::sketch::{Brief, Sketch};
+use super::design::{Constraints, Design};
+use super::planner::Planner;
+use super::posterior::{Posterior, allowance};
 use super::{SURE_SHARE, droppable};
 use crate::certify::{Bounds, Side};
 use crate::labels::Spent;
@@ -21,7 +21,7 @@ const KNOWN_SHARE: f64 = 0.85;
 /// A guess that the lower half of the rows holds this share of the allowance is checked first, for
 /// at most this share of the calls to come.
 const DOUBTFUL_SHARE: f64 = 0.25;
-const SCOUTING_SHARE: f64 = 0.1;
+const PILOT_SHARE: f64 = 0.1;
 
 /// How much to learn before the first sweep, from the rows that lie between the two sweeps.
 struct Effort {
@@ -55,8 +55,8 @@ impl Targets {
 
 #[derive(Clone, Copy, Default)]
 pub struct Plan {
-    accept: Sketch,
-    reject: Sketch,
+    accept: Design,
+    reject: Design,
     /// The matches that will be proven returned in the end.
     pub right: f64,
     pub calls: f64,
@@ -65,11 +65,11 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn best(outlook: &Outlook, targets: Targets, risk: f64) -> Self {
-        let mut best = Self::with_share(outlook, targets, risk, 0.0, None);
+    pub fn best(posterior: &Posterior, targets: Targets, risk: f64) -> Self {
+        let mut best = Self::with_share(posterior, targets, risk, 0.0, None);
         let shares: &[f64] = if targets.recall == 1.0 { &[1.0] } else { &ACCEPT_SHARES[1..] };
         for &share in shares {
-            let plan = Self::with_share(outlook, targets, risk, share, None);
+            let plan = Self::with_share(posterior, targets, risk, share, None);
             if plan.accept.sweeps() && plan.calls < best.calls {
                 best = plan;
             } else if share > ACCEPT_SHARES[1] {
@@ -83,43 +83,43 @@ impl Plan {
     /// the matches is refined until it settles. `proven` is the matches that the sweep from the bottom can
     /// count on, if it is to start now.
     fn with_share(
-        outlook: &Outlook,
+        posterior: &Posterior,
         targets: Targets,
         risk: f64,
         share: f64,
         proven: Option<f64>,
     ) -> Self {
-        let (open, Bounds { right, wrong, .. }) = (outlook.open(), outlook.bounds);
-        let all = right as f64 + outlook.bottom.errors();
+        let (open, Bounds { right, wrong, .. }) = (posterior.open(), posterior.bounds);
+        let all = right as f64 + posterior.bottom.errors();
         let mut plan =
             Self { right: all * (1.0 + 2.0 * targets.recall) / 3.0, share, ..Self::default() };
         for round in 0..6 {
-            let reject = Brief {
+            let reject = Constraints {
                 side: Side::Reject,
                 allowance: allowance(plan.right, targets.recall),
                 sure: allowance(proven.unwrap_or(plan.right), targets.recall),
                 risk: risk * (1.0 - share),
-                max_rows: open - plan.accept.reach.min(outlook.likely).max(plan.accept.allowance),
+                max_rows: open - plan.accept.reach.min(posterior.likely).max(plan.accept.allowance),
                 max_calls: f64::INFINITY,
             };
-            plan.reject = Sketch::best(outlook, &reject);
+            plan.reject = Design::best(posterior, &reject);
             let room = (allowance(plan.right, targets.precision) - wrong as f64).max(0.0);
-            let accept = Brief {
+            let accept = Constraints {
                 side: Side::Accept,
                 allowance: room,
                 sure: SURE_SHARE * room,
                 risk: risk * share,
                 max_rows: (open - plan.reject.reach)
-                    .max(outlook.likely.min(open - plan.reject.allowance)),
+                    .max(posterior.likely.min(open - plan.reject.allowance)),
                 ..reject
             };
-            plan.accept = Sketch::best(outlook, &accept);
+            plan.accept = Design::best(posterior, &accept);
             let unproven = if plan.accept.sweeps() {
                 accept.allowance.min(plan.accept.saved) - plan.accept.missed
             } else {
                 // The rows accepted blind are the least likely of those that no sweep passes.
-                outlook.bottom.errors_in(plan.reject.reach + plan.accept.saved)
-                    - outlook.bottom.errors_in(plan.reject.reach)
+                posterior.bottom.errors_in(plan.reject.reach + plan.accept.saved)
+                    - posterior.bottom.errors_in(plan.reject.reach)
             };
             let result = (all - plan.reject.missed - unproven.max(0.0)).max(right as f64);
             let is_settled = round > 0 && (result - plan.right).abs() < 0.01 * result + 2.0;
@@ -131,132 +131,132 @@ impl Plan {
         }
         let audits = plan.accept.reach - plan.accept.saved + plan.reject.reach - plan.reject.saved;
         plan.calls = (audits + (open - plan.accept.reach - plan.reject.reach).max(0.0))
-            / outlook.rows_per_call;
+            / posterior.rows_per_call;
         plan
     }
 }
 
-pub fn run(board: &mut Board, targets: Targets) -> Result<Answer, Shortfall> {
-    let near_recall_floor = prove(board, targets).map_err(|Spent| shortfall(board, targets))?;
-    let answer = board.answer_at_recall(targets.recall);
+pub fn run(planner: &mut Planner, targets: Targets) -> Result<Answer, Shortfall> {
+    let near_recall_floor = prove(planner, targets).map_err(|Spent| shortfall(planner, targets))?;
+    let answer = planner.answer_at_recall(targets.recall);
     Ok(Answer { near_recall_floor, ..answer })
 }
 
 /// Pays until the targets are proven. True if the least audit for recall was most of the cost.
-fn prove(board: &mut Board, targets: Targets) -> Result<bool, Spent> {
-    if targets.are_proven(board.bounds()) {
+fn prove(planner: &mut Planner, targets: Targets) -> Result<bool, Spent> {
+    if targets.are_proven(planner.bounds()) {
         return Ok(false);
     }
-    board.probe(f64::INFINITY)?;
-    let plan = learn(board, targets)?;
+    planner.probe(f64::INFINITY)?;
+    let plan = learn(planner, targets)?;
     if plan.accept.sweeps() {
-        board.sweep(Side::Accept, plan.accept.ladder(), |bounds| targets.are_proven(bounds))?;
+        planner.sweep(Side::Accept, plan.accept.ladder(), |bounds| targets.are_proven(bounds))?;
     }
-    while plan.accept.is_long() && is_too_wide(board, targets) {
-        board.retreat(Side::Accept);
+    while plan.accept.is_long() && is_too_wide(planner, targets) {
+        planner.retreat(Side::Accept);
     }
-    let (unseen, risk) = (board.bounds().open as f64, board.certifier.risk_left());
-    let plan = confirm(board, targets)?;
+    let (unseen, risk) = (planner.bounds().open as f64, planner.certifier.risk_left());
+    let plan = confirm(planner, targets)?;
     if plan.reject.sweeps() {
-        board.sweep(Side::Reject, plan.reject.ladder(), |bounds| targets.are_proven(bounds))?;
+        planner.sweep(Side::Reject, plan.reject.ladder(), |bounds| targets.are_proven(bounds))?;
     }
-    board.refit();
-    while !targets.are_proven(board.bounds()) {
+    planner.refit();
+    while !targets.are_proven(planner.bounds()) {
         // Mending recall confirms matches, which helps precision too.
-        let is_recall_short = board.bounds().recall(0) < targets.recall;
+        let is_recall_short = planner.bounds().recall(0) < targets.recall;
         let short = if is_recall_short { Side::Reject } else { Side::Accept };
         // Open rows come first: each one is a call that the proof needs, and may widen an allowance.
-        let is_progress = board
+        let is_progress = planner
             .trim(Side::Accept, f64::INFINITY, |bounds| targets.are_proven(bounds))?
-            || board.retract(short, |bounds| targets.are_proven(bounds))?;
+            || planner.retract(short, |bounds| targets.are_proven(bounds))?;
         assert!(is_progress, "with no unseen rows on a side, its target is met");
     }
-    let tolerated = allowance(board.bounds().right as f64, targets.recall).floor();
+    let tolerated = allowance(planner.bounds().right as f64, targets.recall).floor();
     let floor = unseen * (1.0 - risk.powf(1.0 / (tolerated + 1.0)));
-    Ok(plan.reject.sweeps() && floor > (0.5 * board.calls()).max(0.1 * unseen))
+    Ok(plan.reject.sweeps() && floor > (0.5 * planner.calls()).max(0.1 * unseen))
 }
 
 /// Whether the sweep from the top claims more errors than precision is expected to tolerate.
-fn is_too_wide(board: &mut Board, targets: Targets) -> bool {
-    let outlook = board.refit();
-    let plan = Plan::with_share(&outlook, targets, board.certifier.risk_left(), 0.0, None);
-    outlook.bounds.wrong as f64 > allowance(plan.right, targets.precision)
+fn is_too_wide(planner: &mut Planner, targets: Targets) -> bool {
+    let posterior = planner.refit();
+    let plan = Plan::with_share(&posterior, targets, planner.certifier.risk_left(), 0.0, None);
+    posterior.bounds.wrong as f64 > allowance(plan.right, targets.precision)
 }
 
 /// Trains the model, as far as possible on rows that must be evaluated anyway.
-fn learn(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
-    let (risk, mut share, mut round) = (board.certifier.risk_left(), 0.0, 0);
-    while !targets.are_proven(board.bounds()) {
-        let outlook = board.refit();
+fn learn(planner: &mut Planner, targets: Targets) -> Result<Plan, Spent> {
+    let (risk, mut share, mut round) = (planner.certifier.risk_left(), 0.0, 0);
+    while !targets.are_proven(planner.bounds()) {
+        let posterior = planner.refit();
         let is_searched = round % SEARCH_ROUNDS == 0;
         let plan = match is_searched {
-            true => Plan::best(&outlook, targets, risk),
-            false => Plan::with_share(&outlook, targets, risk, share, None),
+            true => Plan::best(&posterior, targets, risk),
+            false => Plan::with_share(&posterior, targets, risk, share, None),
         };
         (share, round) = (plan.share, round + 1);
         let start = if plan.accept.sweeps() { plan.accept.reach } else { 0.0 };
-        let middle = (outlook.open() - plan.reject.reach - start).max(0.0);
-        let effort = if board.is_learning() { TRAINING } else { CALIBRATING };
+        let middle = (posterior.open() - plan.reject.reach - start).max(0.0);
+        let effort = if planner.is_learning() { TRAINING } else { CALIBRATING };
         let middle = middle.min(effort.span * plan.right);
-        let calls = |rows: f64| rows / outlook.rows_per_call;
+        let calls = |rows: f64| rows / posterior.rows_per_call;
         let enough = (effort.share * calls(middle) + LEAST_LEARNING)
-            .max(effort.roots * calls(outlook.open()).sqrt());
-        if board.calls() >= enough {
-            return Ok(if is_searched { plan } else { Plan::best(&outlook, targets, risk) });
+            .max(effort.roots * calls(posterior.open()).sqrt());
+        if planner.calls() >= enough {
+            return Ok(if is_searched { plan } else { Plan::best(&posterior, targets, risk) });
         }
         let window = start..start + effort.window * middle;
-        board.explore((calls(middle) > 2.0 * board.batch()).then_some(window))?;
+        planner.explore((calls(middle) > 2.0 * planner.batch()).then_some(window))?;
     }
     Ok(Plan::default())
 }
 
 /// Whether the sweep from the bottom is shaped by matches that the model expects, where it has
 /// hardly looked. A ladder cannot be changed, so an audit that is too thick is paid for in full.
-fn is_guesswork(outlook: &Outlook, plan: &Plan) -> bool {
-    let expected = outlook.bottom.errors_in(outlook.open() / 2.0);
+fn is_guesswork(posterior: &Posterior, plan: &Plan) -> bool {
+    let expected = posterior.bottom.errors_in(posterior.open() / 2.0);
     plan.reject.sweeps()
         && expected > DOUBTFUL_SHARE * plan.reject.allowance
-        && outlook.bottom.witnessed(expected) < 1.0
+        && posterior.bottom.observable(expected) < 1.0
 }
 
 /// Evaluates from the top until the matches still to come would add little to the allowance.
-fn confirm(board: &mut Board, targets: Targets) -> Result<Plan, Spent> {
-    let mut scouted = 0.0;
-    while !targets.are_proven(board.bounds()) {
-        let outlook = board.refit();
-        let plan = Plan::with_share(&outlook, targets, board.certifier.risk_left(), 0.0, None);
-        let known = allowance(outlook.bounds.right as f64, targets.recall).floor();
+fn confirm(planner: &mut Planner, targets: Targets) -> Result<Plan, Spent> {
+    let mut pilot_calls = 0.0;
+    while !targets.are_proven(planner.bounds()) {
+        let posterior = planner.refit();
+        let plan = Plan::with_share(&posterior, targets, planner.certifier.risk_left(), 0.0, None);
+        let known = allowance(posterior.bounds.right as f64, targets.recall).floor();
         let expected = allowance(plan.right, targets.recall).floor();
         let reach =
             if known >= SURE_SHARE * expected { plan.reject.far } else { plan.reject.reach };
-        let middle = (outlook.open() - reach - plan.accept.saved) / outlook.rows_per_call;
+        let middle = (posterior.open() - reach - plan.accept.saved) / posterior.rows_per_call;
         let is_ready = middle < 1.0 || (plan.reject.sweeps() && known >= KNOWN_SHARE * expected);
         if is_ready
-            && scouted + board.batch() < SCOUTING_SHARE * plan.calls
-            && is_guesswork(&outlook, &plan)
+            && pilot_calls + planner.batch() < PILOT_SHARE * plan.calls
+            && is_guesswork(&posterior, &plan)
         {
-            scouted += board.batch();
-            board.explore(Some(outlook.open() - plan.reject.reach..outlook.open()))?;
+            pilot_calls += planner.batch();
+            planner.explore(Some(posterior.open() - plan.reject.reach..posterior.open()))?;
             continue;
         } else if is_ready {
             return Ok(Plan::with_share(
-                &outlook,
+                &posterior,
                 targets,
-                board.certifier.risk_left(),
+                planner.certifier.risk_left(),
                 0.0,
-                Some(outlook.bounds.right as f64),
+                Some(posterior.bounds.right as f64),
             ));
         }
-        let calls = board.batch().min((middle / 2.0).ceil());
-        board.trim(Side::Accept, calls, |bounds| targets.are_proven(bounds))?;
+        let calls = planner.batch().min((middle / 2.0).ceil());
+        planner.trim(Side::Accept, calls, |bounds| targets.are_proven(bounds))?;
     }
     Ok(Plan::default())
 }
 
 /// What is proven when the budget ends.
-fn shortfall(board: &mut Board, targets: Targets) -> Shortfall {
-    let outlook = board.refit();
-    let plan = Plan::best(&outlook, targets, board.certifier.risk_left());
-    let (proven_precision, proven_recall) = outlook.proven();
+fn shortfall(planner: &mut Planner, targets: Targets) -> Shortfall {
+    let posterior = planner.refit();
+    let plan = Plan::best(&posterior, targets, planner.certifier.risk_left());
+    let (proven_precision, proven_recall) = posterior.proven();
     Shortfall { proven_precision, proven_recall, calls_needed: (plan.calls.ceil() as u64).max(1) }
 }

@@ -1,15 +1,31 @@
 //! Method `auto`: a planner that may guess freely, in front of a certifier that does not.
 //!
-//! A poor guess in this folder costs calls. It cannot cost the guarantee.
+//! A poor guess in this folder costs calls. It cannot cost the guarantee, whose proof is in
+//! `docs/guarantee.md`.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `planner` | Keeps the ranking up to date, and takes open rows to the certifier. |
+//! | `scorer` | Trains the learned score again as labels arrive. |
+//! | `strata` | Cuts the ranking into strata, and finds open rows in the order of belief. |
+//! | `model` | Fits each stratum's match rate: a line in the log-odds plus a random walk. |
+//! | `posterior` | The expected errors from either end of the open rows. |
+//! | `design` | Searches for the ladder that saves the most calls. |
+//! | `joint`, `precision`, `recall` | The order of moves for each kind of goal, and the split of the risk. |
+//! | `limit` | Confirms the likeliest rows under a limit. |
+//!
+//! The constants were chosen on generated tables and on the benchmark's tabular and text sets, not
+//! on its nine proxy sets. No constant is specific to a set.
 
-mod board;
-mod hunt;
+mod design;
 mod joint;
+mod limit;
 mod model;
-mod outlook;
+mod planner;
+mod posterior;
 mod precision;
 mod recall;
-mod sketch;
+mod scorer;
 mod strata;
 
 use approx_learn::sigmoid;
@@ -19,9 +35,9 @@ use crate::certify::{Bounds, Certifier};
 use crate::labels::{Labels, Spent};
 use crate::report::{Answer, Shortfall};
 use crate::{Forecast, Goal, Limit, Population, Progress, Prospect, Request};
-use board::Board;
 use joint::Targets;
-use outlook::{Outlook, Run};
+use planner::Planner;
+use posterior::{Bin, Posterior};
 
 /// The share of `1 - confidence` that is spent. The bounds are tight, so spending all of it would
 /// make half of all honest trials of the guarantee show more misses than it allows.
@@ -36,14 +52,15 @@ pub fn run(
     rng: &mut StdRng,
 ) -> Result<Answer, Shortfall> {
     let certifier = Certifier::new(labels, RISK_SPENT * request.risk(), rng);
-    let herald = |board: &Board, outlook: &Outlook| progress(request, board, outlook);
-    let board = &mut Board::new(certifier, population, rng);
-    board.herald = Some(&herald);
-    board.refit();
+    let report_progress =
+        |planner: &Planner, posterior: &Posterior| progress(request, planner, posterior);
+    let planner = &mut Planner::new(certifier, population, rng);
+    planner.progress = Some(&report_progress);
+    planner.refit();
     let answer = match request.goal {
-        Goal::Joint { precision, recall } => joint::run(board, Targets { precision, recall })?,
-        Goal::Precision(target) => precision::run(board, target),
-        Goal::Recall(target) => recall::run(board, target),
+        Goal::Joint { precision, recall } => joint::run(planner, Targets { precision, recall })?,
+        Goal::Precision(target) => precision::run(planner, target),
+        Goal::Recall(target) => recall::run(planner, target),
     };
     assert!(
         request.goal.precision() <= Some(answer.precision)
@@ -54,7 +71,7 @@ pub fn run(
 }
 
 /// Confirms the likeliest rows until there are enough, or until a proof looks cheaper.
-pub fn hunt(
+pub fn search_to_limit(
     request: &Request,
     population: &Population,
     limit: Limit,
@@ -62,19 +79,19 @@ pub fn hunt(
     rng: &mut StdRng,
 ) -> Result<(), Spent> {
     let certifier = Certifier::new(labels, 0.0, rng);
-    hunt::run(&mut Board::new(certifier, population, rng), request, limit)
+    limit::run(&mut Planner::new(certifier, population, rng), request, limit)
 }
 
-fn progress(request: &Request, board: &Board, outlook: &Outlook) -> Progress {
-    let labels = board.certifier.labels();
+fn progress(request: &Request, planner: &Planner, posterior: &Posterior) -> Progress {
+    let labels = planner.certifier.labels();
     let needed = match request.goal {
         // A sweep that is under way has been charged its risk, and can still use it.
         Goal::Joint { precision, recall } => {
-            joint::Plan::best(outlook, Targets { precision, recall }, request.risk()).calls as u64
+            joint::Plan::best(posterior, Targets { precision, recall }, request.risk()).calls as u64
         }
         _ => labels.calls_left().min(labels.calls_to_finish()),
     };
-    let (proven_precision, proven_recall) = outlook.proven();
+    let (proven_precision, proven_recall) = posterior.proven();
     Progress { proven_precision, proven_recall, calls: labels.calls(), calls_needed: needed }
 }
 
@@ -99,40 +116,41 @@ fn spare(limit: u64, passes: impl Fn(u64) -> bool) -> Option<u64> {
 
 /// Plans for an imagined table, whose log-odds of a match rise with this slope in the logit of rank.
 pub fn forecast(request: &Request, prospect: &Prospect, slope: f64) -> Forecast {
-    let outlook = imagine(prospect, slope);
+    let posterior = imagine(prospect, slope);
     let (risk, budget) =
         (RISK_SPENT * request.risk(), (request.budget.unwrap_or(0) as f64).min(prospect.distinct));
     match request.goal {
         Goal::Joint { precision, recall } => {
-            let plan = joint::Plan::best(&outlook, Targets { precision, recall }, risk);
+            let plan = joint::Plan::best(&posterior, Targets { precision, recall }, risk);
             Forecast { calls: plan.calls, rows_returned: plan.right / precision.max(1e-9) }
         }
         Goal::Precision(target) => Forecast {
             calls: budget,
-            rows_returned: precision::Plan::best(&outlook, target, risk, budget).returned,
+            rows_returned: precision::Plan::best(&posterior, target, risk, budget).returned,
         },
         Goal::Recall(target) => {
-            let junk = recall::Plan::best(&outlook, target, risk, budget).junk;
+            let (_, false_positives) = recall::Plan::best(&posterior, target, risk, budget);
             Forecast {
-                calls: budget + junk.min(0.0) / outlook.rows_per_call,
-                rows_returned: outlook.bottom.errors() * (1.0 + target) / 2.0 + junk.max(0.0),
+                calls: budget + false_positives.min(0.0) / posterior.rows_per_call,
+                rows_returned: posterior.bottom.errors() * (1.0 + target) / 2.0
+                    + false_positives.max(0.0),
             }
         }
     }
 }
 
-fn imagine(prospect: &Prospect, slope: f64) -> Outlook {
-    let runs = |level: f64| -> Vec<Run> {
-        let run = |step: i32| {
+fn imagine(prospect: &Prospect, slope: f64) -> Posterior {
+    let bins = |level: f64| -> Vec<Bin> {
+        let bin = |step: i32| {
             let position = f64::from(-step) / 4.0;
             let share = sigmoid(position + 0.125) - sigmoid(position - 0.125);
-            Run { rows: prospect.rows * share, rate: sigmoid(level + slope * position), calls: 0.0 }
+            Bin { rows: prospect.rows * share, rate: sigmoid(level + slope * position), calls: 0.0 }
         };
-        (-48..=48).map(run).collect()
+        (-48..=48).map(bin).collect()
     };
     let too_few = |step: u64| {
         let matches: f64 =
-            runs(step as f64 / 50.0 - 20.0).iter().map(|run| run.rows * run.rate).sum();
+            bins(step as f64 / 50.0 - 20.0).iter().map(|bin| bin.rows * bin.rate).sum();
         matches <= prospect.rows * prospect.selectivity
     };
     let level = spare(2000, too_few).unwrap_or(0) as f64 / 50.0 - 20.0;
@@ -144,5 +162,5 @@ fn imagine(prospect: &Prospect, slope: f64) -> Outlook {
         cut_recall: 0.0,
         open: prospect.rows as u64,
     };
-    Outlook::new(&runs(level), (prospect.rows / prospect.distinct.max(1.0)).max(1.0), bounds)
+    Posterior::new(&bins(level), (prospect.rows / prospect.distinct.max(1.0)).max(1.0), bounds)
 }

@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::model::{Evidence, Model, lone_log_odds};
-use super::outlook::Run;
+use super::posterior::Bin;
 use crate::certify::{Certifier, Side};
 use crate::ranking::Ranking;
 
@@ -83,7 +83,7 @@ impl Strata {
     }
 
     /// Fits the model to the labels, and reorders the strata by it. Gives them in that order.
-    pub fn refit(&mut self, certifier: &Certifier) -> Vec<Run> {
+    pub fn refit(&mut self, certifier: &Certifier) -> Vec<Bin> {
         let labels = certifier.labels();
         for (row, matched) in
             labels.examples(std::mem::replace(&mut self.examples, labels.answers()))
@@ -103,7 +103,7 @@ impl Strata {
         self.order.make_contiguous().sort_by(|&a, &b| fit[b].total_cmp(&fit[a]));
         self.order
             .iter()
-            .map(|&index| Run {
+            .map(|&index| Bin {
                 rows: self.strata[index].open as f64,
                 rate: sigmoid(fit[index]),
                 calls: self.evidence[index].calls,

@@ -46,7 +46,7 @@ impl Members {
         self.calls.partition_point(|call| labels.get(call.row).is_some())
     }
 
-    fn estimate(&self, labels: &Labels) -> Group {
+    fn posterior(&self, labels: &Labels) -> Group {
         let (sample, rest) = self.calls.split_at(self.sampled(labels));
         let matches = sample.iter().filter(|call| labels.is_match(call.row)).count();
         let mean = |power| {
@@ -101,10 +101,11 @@ pub fn run(
     if labels.calls_to_finish() == 0 || request.budget_buys_all(labels) {
         return crate::evaluate_all(labels);
     }
-    let twins = &population.twins;
-    let open = (0..labels.rows()).filter(|&row| twins.is_first(row) && labels.get(row).is_none());
+    let duplicates = &population.duplicates;
+    let open =
+        (0..labels.rows()).filter(|&row| duplicates.is_first(row) && labels.get(row).is_none());
     let mut calls: Vec<Call> =
-        open.map(|row| Call { row, weight: twins.of(row).count() as u32 }).collect();
+        open.map(|row| Call { row, weight: duplicates.of(row).count() as u32 }).collect();
     calls.shuffle(rng);
     let mut run = Run { request, population, labels, calls };
     let grouping = run.choose_column(rng);
@@ -188,7 +189,7 @@ impl Run<'_, '_> {
 
     fn plan(&mut self, members: &[Members], planner: Planner) -> Plan {
         let mut groups: Vec<Group> =
-            members.iter().map(|group| group.estimate(self.labels)).collect();
+            members.iter().map(|group| group.posterior(self.labels)).collect();
         groups[0].confirmed = self.labels.confirmed() as f64;
         let retrieve_cost = self.population.retrieve_cost;
         let problem =
@@ -243,19 +244,20 @@ impl Run<'_, '_> {
     fn execute(&mut self, members: &[Members], plan: &Plan) -> Result<Answer, Shortfall> {
         let mut answer = Answer::new(Vec::new(), 1.0, 1.0);
         let mut work = Vec::new();
-        for ((group, estimate), decision) in members.iter().zip(&plan.groups).zip(&plan.decisions) {
+        for ((group, posterior), decision) in members.iter().zip(&plan.groups).zip(&plan.decisions)
+        {
             let (sample, rest) = group.calls.split_at(group.sampled(self.labels));
             let retrieved =
-                &rest[..((decision.retrieve * estimate.size).ceil() as usize).min(rest.len())];
+                &rest[..((decision.retrieve * posterior.size).ceil() as usize).min(rest.len())];
             work.push(
                 retrieved
-                    .split_at(((decision.retrieve - decision.evaluate) * estimate.size) as usize),
+                    .split_at(((decision.retrieve - decision.evaluate) * posterior.size) as usize),
             );
             answer.groups.push(GroupReport {
                 value: group.value.clone(),
                 size: group.calls.iter().map(|call| u64::from(call.weight)).sum(),
                 sampled: sample.len() as u64,
-                selectivity: estimate.selectivity,
+                selectivity: posterior.selectivity,
                 decision: decision.name(),
                 retrieve: decision.retrieve,
                 evaluate: decision.evaluate,
@@ -271,7 +273,7 @@ impl Run<'_, '_> {
             let unpaid = evaluated.iter().filter(|_| matches!(self.request.goal, Goal::Recall(_)));
             let unseen =
                 accepted.iter().chain(unpaid).filter(|call| self.labels.get(call.row).is_none());
-            answer.accepted.extend(unseen.flat_map(|call| self.population.twins.of(call.row)));
+            answer.accepted.extend(unseen.flat_map(|call| self.population.duplicates.of(call.row)));
         }
         let (confirmed, accepted) = (self.labels.confirmed(), answer.accepted.len() as u64);
         answer.precision =

@@ -54,7 +54,7 @@ fn first_stage(rows: f64, budget: f64) -> f64 {
     (rows / 100.0).max(1000.0).min((rows / 5.0).max(100.0)).min(budget / 2.0)
 }
 
-/// A rough estimate: the threshold for recall is taken to keep half of the non-matches.
+/// A rough forecast: the threshold for recall is taken to keep half of the non-matches.
 pub fn forecast(request: &Request, prospect: &Prospect) -> Forecast {
     let matches = prospect.rows * prospect.selectivity;
     let budget = request.budget.map_or(f64::INFINITY, |calls| calls as f64);

@@ -1,7 +1,7 @@
 //! What holds on every run, for random requests on random untidy tables.
 
 use approx_learn::{Builder, Kind, Value};
-use approx_select::{Goal, Limit, Method, Prospect, Twins, forecast, range_of_calls};
+use approx_select::{Duplicates, Goal, Limit, Method, Prospect, forecast, range_of_calls};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -13,7 +13,7 @@ fn untidy_table(rng: &mut StdRng) -> Table {
     let rate = *[0.0, 0.02, 0.3, 0.9, 1.0].choose(rng).unwrap();
     let (signal, scale) =
         (*[-2.0, 0.0, 0.5, 3.0].choose(rng).unwrap(), *[1.0, 1e-310, 1e307].choose(rng).unwrap());
-    let (odd, tied, twins) = (
+    let (odd, tied, duplicates) = (
         *[0.0, 0.2, 1.0].choose(rng).unwrap(),
         rng.random_bool(0.3),
         *[0.0, 0.0, 0.5, 0.99].choose(rng).unwrap(),
@@ -24,7 +24,7 @@ fn untidy_table(rng: &mut StdRng) -> Table {
     let limit = Limit { rows: *[1, 5, 100].choose(rng).unwrap(), is_final: rng.random() };
     table.population.limit = rng.random_bool(0.2).then_some(limit);
     for row in 0..rows {
-        let first = if row > 0 && rng.random_bool(twins) {
+        let first = if row > 0 && rng.random_bool(duplicates) {
             firsts[rng.random_range(0..row)]
         } else {
             row as u32
@@ -42,7 +42,7 @@ fn untidy_table(rng: &mut StdRng) -> Table {
         table.population.known.extend(rng.random_bool(known).then_some((row as u32, matched)));
         table.truth.push(matched);
     }
-    table.population.twins = Twins::new(firsts);
+    table.population.duplicates = Duplicates::new(firsts);
     if rng.random_bool(0.4) {
         let kinds = [Kind::Number, Kind::Time, Kind::Category, Kind::Text, Kind::Vector];
         let kind = *kinds.choose(rng).unwrap();

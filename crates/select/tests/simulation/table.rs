@@ -1,7 +1,9 @@
 //! Tables whose true answers are known, and runs on them.
 
 use approx_learn::{Builder, Kind, Value};
-use approx_select::{Arguments, Oracle, Population, Report, Request, Shortfall, Twins, select};
+use approx_select::{
+    Arguments, Duplicates, Oracle, Population, Report, Request, Shortfall, select,
+};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -31,7 +33,7 @@ struct Truth<'a> {
 
 impl Truth<'_> {
     fn note(&mut self, row: u32) {
-        self.table.population.twins.of(row).for_each(|twin| self.asked[twin as usize] = true);
+        self.table.population.duplicates.of(row).for_each(|row| self.asked[row as usize] = true);
     }
 }
 
@@ -96,7 +98,7 @@ impl Table {
             firsts.resize(end, first);
             sources.resize(end, row);
         }
-        table.population.twins = Twins::new(firsts);
+        table.population.duplicates = Duplicates::new(firsts);
         if let Some(features) = &self.population.features {
             let mut builder = Builder::new(
                 features.columns.iter().map(|column| (column.name.clone(), Kind::Number)),

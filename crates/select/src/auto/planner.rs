@@ -1,24 +1,19 @@
-//! The planner's hands: keeps the ranking up to date, and takes open rows to the certifier.
+//! The planner's state and moves: it keeps the ranking up to date, and takes open rows to the certifier.
 
-use std::borrow::Cow;
 use std::collections::HashSet;
 use std::ops::Range;
 
-use approx_learn::{Learner, Model};
 use rand::rngs::StdRng;
 
-use super::outlook::Outlook;
+use super::posterior::Posterior;
+use super::scorer::Scorer;
 use super::strata::{BLUR, Strata};
 use super::{droppable, spare};
 use crate::certify::{Bounds, Certifier, Rung, Side};
 use crate::labels::Spent;
 use crate::ranking::Ranking;
 use crate::report::Answer;
-use crate::{Population, Progress, Twins};
-
-/// A score is learned again when the labels have grown by this factor, so that all the fits
-/// together cost a few times the last.
-const RETRAINING: f64 = 1.3;
+use crate::{Duplicates, Population, Progress};
 
 /// A sweep may run past its end by this share of the calls so far, so as to pay in larger lots.
 const OVERRUN: f64 = 1.0 / 512.0;
@@ -28,26 +23,23 @@ const BATCH_SHARE: f64 = 1.0 / 20.0;
 /// From this many calls on, the model of a proxy hardly moves.
 const SETTLED_CALLS: f64 = 2000.0;
 /// The probe of the low end stops at this many non-matches.
-const BLANKS: usize = 2;
+const PROBED_NON_MATCHES: usize = 2;
 
 /// Gives what is proven and what is still to pay.
-pub type Herald<'a> = &'a dyn Fn(&Board, &Outlook) -> Progress;
+pub type ProgressFn<'a> = &'a dyn Fn(&Planner, &Posterior) -> Progress;
 
-pub struct Board<'a, 'l, 'o> {
+pub struct Planner<'a, 'l, 'o> {
     pub certifier: Certifier<'l, 'o>,
     rng: &'a mut StdRng,
-    proxy: &'a [f64],
-    learner: Option<Learner<'a>>,
-    /// The labels and the matches that the learner last saw.
-    trained_on: (f64, f64),
+    scorer: Scorer<'a>,
     strata: Strata,
     /// The rows that each side's sweep passed, in that order.
     passed: [Vec<u32>; 2],
     retracted: usize,
-    pub herald: Option<Herald<'a>>,
+    pub progress: Option<ProgressFn<'a>>,
 }
 
-impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
+impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
     pub fn new(
         mut certifier: Certifier<'l, 'o>,
         population: &'a Population,
@@ -56,29 +48,20 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         let proxy = &population.scores;
         let ranking = Ranking::rough(proxy.into(), BLUR, rng, &mut || certifier.poll());
         let strata = Strata::new(ranking, &mut certifier);
-        let learner =
-            population.features.as_ref().filter(|table| table.has_features()).map(Learner::new);
         Self {
             certifier,
             rng,
-            proxy,
-            learner,
-            trained_on: (0.0, 0.0),
+            scorer: Scorer::new(population),
             strata,
             passed: Default::default(),
             retracted: 0,
-            herald: None,
+            progress: None,
         }
-    }
-
-    /// The model that ranks the rows, if there are features to learn from.
-    pub fn model(&self) -> Option<&Model> {
-        self.learner.as_ref().map(|learner| &learner.model)
     }
 
     /// Whether more labels would improve the ranking itself.
     pub fn is_learning(&self) -> bool {
-        self.model().is_some_and(|model| *model != Model::Proxy || self.strata.scored == 0)
+        self.scorer.has_features() && (!self.scorer.uses_proxy() || self.strata.scored == 0)
     }
 
     pub fn bounds(&self) -> Bounds {
@@ -111,36 +94,24 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
     }
 
     /// Fits the models to the labels so far, and reorders the open rows by them.
-    pub fn refit(&mut self) -> Outlook {
+    pub fn refit(&mut self) -> Posterior {
         self.retrain();
-        let runs = self.strata.refit(&self.certifier);
+        let bins = self.strata.refit(&self.certifier);
         let labels = self.certifier.labels();
         let rows_per_call =
             (labels.unseen() as f64 / labels.calls_to_finish().max(1) as f64).max(1.0);
-        let outlook = Outlook::new(&runs, rows_per_call, self.bounds());
-        if let Some(herald) = self.herald.filter(|_| labels.is_watched()) {
-            self.certifier.announce(herald(self, &outlook));
+        let posterior = Posterior::new(&bins, rows_per_call, self.bounds());
+        if let Some(progress) = self.progress.filter(|_| labels.is_watched()) {
+            self.certifier.announce(progress(self, &posterior));
         }
-        outlook
+        posterior
     }
 
     fn retrain(&mut self) {
-        let Some(learner) = &mut self.learner else { return };
-        let examples = self.certifier.labels().examples(0).collect::<Vec<_>>();
-        let now =
-            (examples.len() as f64, examples.iter().filter(|example| example.1).count() as f64);
-        if now.0 <= RETRAINING * self.trained_on.0 && now.1 <= 2.0 * self.trained_on.1 {
-            return;
+        if let Some(scores) = self.scorer.retrain(&mut self.certifier, self.rng) {
+            let ranking = Ranking::rough(scores, BLUR, self.rng, &mut || self.certifier.poll());
+            self.strata = Strata::new(ranking, &mut self.certifier);
         }
-        self.trained_on = now;
-        let (was_proxy, poll) = (learner.model == Model::Proxy, &mut || self.certifier.poll());
-        let scores = match learner.fit(&examples, self.rng, poll) {
-            Some(scores) => Cow::Owned(scores),
-            None if was_proxy => return,
-            None => Cow::Borrowed(self.proxy),
-        };
-        let ranking = Ranking::rough(scores, BLUR, self.rng, poll);
-        self.strata = Strata::new(ranking, &mut self.certifier);
     }
 
     /// Gives up the last rung of a side's sweep. The open rows then need a new fit.
@@ -166,11 +137,11 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         self.track(|certifier| certifier.evaluate(rows))
     }
 
-    /// The open rows at a side's end: at most `calls`, and only until they and their twins are `rows`.
+    /// The open rows at a side's end: at most `calls`, and only until they and their duplicates are `rows`.
     fn outermost(&mut self, side: Side, calls: usize, rows: u64) -> Vec<u32> {
         let ranked = self.strata.rows_from(side, &self.certifier).into_iter().flatten();
         let open = ranked.filter(|&row| self.certifier.is_open(row));
-        covering(open, self.certifier.labels().twins(), rows).take(calls).collect()
+        covering(open, self.certifier.labels().duplicates(), rows).take(calls).collect()
     }
 
     /// Evaluates up to this many open rows at a side's end.
@@ -219,7 +190,7 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
         let least = (self.retracted / 2).min(labels.batch_size() - 1) as u64;
         let last = std::iter::from_fn(|| self.passed[side as usize].pop());
         let unseen = last.filter(|&row| labels.get(row).is_none());
-        let rows = covering(unseen, labels.twins(), too_few.unwrap_or(0).max(least) + 1);
+        let rows = covering(unseen, labels.duplicates(), too_few.unwrap_or(0).max(least) + 1);
         let rows: Vec<u32> = rows.take(labels.calls_left().max(1) as usize).collect();
         self.retracted += rows.len();
         self.evaluate(rows.iter().copied()).map(|()| !rows.is_empty())
@@ -234,14 +205,14 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
             .map(|depth| [depth - 1, scored - depth].map(|rank| self.strata.rows[rank]))
             .collect();
         // The low end is probed for only as long as it holds matches.
-        let (shallow, deep) = pairs.split_at(pairs.len().min(BLANKS));
+        let (shallow, deep) = pairs.split_at(pairs.len().min(PROBED_NON_MATCHES));
         let sure = shallow.iter().flatten().chain(deep.iter().map(|pair| &pair[0]));
         self.evaluate(sure.copied().take(most.ceil() as usize))?;
-        let mut blanks = 0;
+        let mut non_matches = 0;
         for &[_, low] in &pairs {
-            if self.calls() < stop && blanks < BLANKS {
+            if self.calls() < stop && non_matches < PROBED_NON_MATCHES {
                 self.evaluate([low])?;
-                blanks += usize::from(!self.certifier.labels().is_match(low));
+                non_matches += usize::from(!self.certifier.labels().is_match(low));
             }
         }
         Ok(())
@@ -303,8 +274,8 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
             &self.strata.open_rows(&self.certifier).take(accepted as usize).collect::<Vec<_>>(),
         );
         // With no proxy and no match to learn from, nothing ranked the rows.
-        let model = self.model().filter(|_| self.strata.scored > 0);
-        Answer { model: model.map(Model::to_string), ..answer }
+        let model = self.scorer.model_name().filter(|_| self.strata.scored > 0);
+        Answer { model, ..answer }
     }
 
     /// Drops as many open rows as a recall target allows, and returns only the rest.
@@ -314,15 +285,15 @@ impl<'a, 'l, 'o> Board<'a, 'l, 'o> {
     }
 }
 
-/// The first rows, until they and their twins are `wanted`. It takes no more than it gives.
+/// The first rows, until they and their duplicates are `wanted`. It takes no more than it gives.
 fn covering(
     mut rows: impl Iterator<Item = u32>,
-    twins: &Twins,
+    duplicates: &Duplicates,
     mut wanted: u64,
 ) -> impl Iterator<Item = u32> {
     std::iter::from_fn(move || {
         let row = (wanted > 0).then(|| rows.next())??;
-        wanted = wanted.saturating_sub(twins.of(row).count() as u64);
+        wanted = wanted.saturating_sub(duplicates.of(row).count() as u64);
         Some(row)
     })
 }

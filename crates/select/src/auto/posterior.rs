@@ -11,25 +11,25 @@ pub struct Curve {
     rows: Vec<f64>,
     errors: Vec<f64>,
     /// The errors that the labels so far should have shown, in the same strata.
-    witnessed: Vec<f64>,
+    observable: Vec<f64>,
 }
 
 /// Open rows with one match rate, and the calls made among their neighbours.
 #[derive(Clone, Copy, Debug)]
-pub struct Run {
+pub struct Bin {
     pub rows: f64,
     pub rate: f64,
     pub calls: f64,
 }
 
 impl Curve {
-    /// The runs' rates are error rates.
-    fn new(runs: impl Iterator<Item = Run>) -> Self {
-        let mut curve = Self { rows: vec![0.0], errors: vec![0.0], witnessed: vec![0.0] };
-        let mut witnessed = 0.0;
-        for Run { rows, rate, calls } in runs {
-            witnessed += calls * rate;
-            curve.witnessed.push(witnessed);
+    /// The bins' rates are error rates.
+    fn new(bins: impl Iterator<Item = Bin>) -> Self {
+        let mut curve = Self { rows: vec![0.0], errors: vec![0.0], observable: vec![0.0] };
+        let mut observable = 0.0;
+        for Bin { rows, rate, calls } in bins {
+            observable += calls * rate;
+            curve.observable.push(observable);
             curve.errors.push(curve.errors() + rows * rate.max(1e-12));
             curve.rows.push(curve.rows() + rows);
         }
@@ -37,13 +37,13 @@ impl Curve {
     }
 
     /// The relative variance of the belief that so many errors lie in so many rows.
-    pub fn doubt(&self, errors: f64) -> f64 {
-        1.0 / (PRIOR_ERRORS + self.witnessed(errors))
+    pub fn relative_variance(&self, errors: f64) -> f64 {
+        1.0 / (PRIOR_ERRORS + self.observable(errors))
     }
 
     /// The errors that the labels should have shown, among the rows that hold so many.
-    pub fn witnessed(&self, errors: f64) -> f64 {
-        interpolate(&self.errors, &self.witnessed, errors)
+    pub fn observable(&self, errors: f64) -> f64 {
+        interpolate(&self.errors, &self.observable, errors)
     }
 
     pub fn rows(&self) -> f64 {
@@ -77,7 +77,7 @@ fn interpolate(from: &[f64], to: &[f64], at: f64) -> f64 {
 }
 
 #[derive(Clone, Debug)]
-pub struct Outlook {
+pub struct Posterior {
     /// Non-matches, from the likeliest row down.
     pub top: Curve,
     /// Matches, from the least likely row up.
@@ -89,13 +89,13 @@ pub struct Outlook {
     pub bounds: Bounds,
 }
 
-impl Outlook {
-    /// The runs are in order, likeliest first.
-    pub fn new(runs: &[Run], rows_per_call: f64, bounds: Bounds) -> Self {
+impl Posterior {
+    /// The bins are in order, likeliest first.
+    pub fn new(bins: &[Bin], rows_per_call: f64, bounds: Bounds) -> Self {
         Self {
-            top: Curve::new(runs.iter().map(|&run| Run { rate: 1.0 - run.rate, ..run })),
-            bottom: Curve::new(runs.iter().rev().copied()),
-            likely: runs.iter().filter(|run| run.rate > 0.5).map(|run| run.rows).sum(),
+            top: Curve::new(bins.iter().map(|&bin| Bin { rate: 1.0 - bin.rate, ..bin })),
+            bottom: Curve::new(bins.iter().rev().copied()),
+            likely: bins.iter().filter(|bin| bin.rate > 0.5).map(|bin| bin.rows).sum(),
             rows_per_call,
             bounds,
         }

@@ -6,7 +6,7 @@
 
 use statrs::distribution::{ContinuousCDF, Normal};
 
-use super::outlook::Outlook;
+use super::posterior::Posterior;
 use crate::certify::{EXACT_STEPS, Rung, Side, risk};
 
 /// The most different rates in a ladder.
@@ -27,9 +27,9 @@ const QUADRATURE: [(f64, f64); 5] =
 /// A sweep that saves fewer rows than this is not worth a chance of missing the target.
 const LEAST_SAVING: f64 = 3.0;
 
-/// What a ladder is for.
+/// What a ladder must keep within.
 #[derive(Clone, Copy, Debug)]
-pub struct Brief {
+pub struct Constraints {
     pub side: Side,
     /// The errors that the target is expected to tolerate in the end.
     pub allowance: f64,
@@ -44,7 +44,7 @@ pub struct Brief {
 
 /// A ladder's shape, and what it is expected to do.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Sketch {
+pub struct Design {
     /// 0 means no sweep: the allowance goes on rows that are all taken for errors.
     catches: u32,
     growth: f64,
@@ -65,46 +65,46 @@ pub struct Sketch {
     pub missed: f64,
 }
 
-impl Sketch {
-    pub fn best(outlook: &Outlook, brief: &Brief) -> Self {
-        let allowance = brief.allowance.floor();
-        let saved = allowance.min(brief.max_rows).max(0.0);
-        let missed = outlook.curve(brief.side).errors_in(saved);
+impl Design {
+    pub fn best(posterior: &Posterior, constraints: &Constraints) -> Self {
+        let allowance = constraints.allowance.floor();
+        let saved = allowance.min(constraints.max_rows).max(0.0);
+        let missed = posterior.curve(constraints.side).errors_in(saved);
         let blind = Self {
             allowance,
-            sure: brief.sure.floor().min(allowance),
-            is_proven: brief.side == Side::Reject,
-            risk: brief.risk,
+            sure: constraints.sure.floor().min(allowance),
+            is_proven: constraints.side == Side::Reject,
+            risk: constraints.risk,
             reach: saved,
             far: saved,
             saved,
             missed,
             ..Self::default()
         };
-        if allowance < 1.0 || brief.risk < 1e-12 {
+        if allowance < 1.0 || constraints.risk < 1e-12 {
             return blind;
         }
-        let exact_z = -Normal::standard().inverse_cdf(brief.risk.min(0.4));
-        let attempt = |catches: u32, growth: f64| {
+        let exact_z = -Normal::standard().inverse_cdf(constraints.risk.min(0.4));
+        let candidate = |catches: u32, growth: f64| {
             let is_exact = f64::from(catches) * allowance <= EXACT_STEPS;
-            let z = if is_exact { exact_z } else { (-2.0 * brief.risk.ln()).sqrt() };
-            Self { catches, growth, ..blind }.scaled(z).tried(outlook, brief)
+            let z = if is_exact { exact_z } else { (-2.0 * constraints.risk.ln()).sqrt() };
+            Self { catches, growth, ..blind }.scaled(z).forecast(posterior, constraints)
         };
         let better = |a: Self, b: Self| if b.saved > a.saved { b } else { a };
         // The saving has one peak in the catches. Find it at one growth, then try the others nearby.
         let next = |catches: u32| catches + (catches * 2 / 5).max(1);
-        let mut best = attempt(1, 0.0);
+        let mut best = candidate(1, 0.0);
         let mut catches = 2;
         while catches <= next(next(next(best.catches)))
             && f64::from(catches) <= (4.0 * allowance).min(MAX_CATCHES)
         {
-            best = better(best, attempt(catches, GROWTHS[0]));
+            best = better(best, candidate(catches, GROWTHS[0]));
             catches = next(catches);
         }
         let peak = best.catches;
         for growth in &GROWTHS[1..] {
             best = [(peak * 5 / 7).max(1), peak, next(peak)]
-                .map(|catches| attempt(catches, *growth))
+                .map(|catches| candidate(catches, *growth))
                 .into_iter()
                 .fold(best, better);
         }
@@ -157,36 +157,36 @@ impl Sketch {
     }
 
     /// Forecasts the sweep, as if errors arrived as a Poisson process along the curve.
-    fn tried(mut self, outlook: &Outlook, brief: &Brief) -> Self {
-        let (curve, twins) = (outlook.curve(brief.side), outlook.rows_per_call);
+    fn forecast(mut self, posterior: &Posterior, constraints: &Constraints) -> Self {
+        let (curve, rows_per_call) = (posterior.curve(constraints.side), posterior.rows_per_call);
         let (mut mean, mut variance) = (0.0, 0.0);
         // For each point of the quadrature: rows reached, errors reached, calls left.
-        let mut paths = [(0.0, 0.0, brief.max_calls); QUADRATURE.len()];
-        let most_errors = curve.errors_in(brief.max_rows);
+        let mut paths = [(0.0, 0.0, constraints.max_calls); QUADRATURE.len()];
+        let most_errors = curve.errors_in(constraints.max_rows);
         (self.reach, self.saved, self.missed) = (0.0, 0.0, 0.0);
         for (catches, hazard) in self.shape() {
-            let audited = -(-self.scale * hazard * twins).exp_m1();
-            mean += f64::from(catches) * twins / audited;
-            variance += f64::from(catches) * (twins / audited).powi(2);
-            let spread = (variance / (mean * mean) + curve.doubt(mean)).sqrt();
+            let audited = -(-self.scale * hazard * rows_per_call).exp_m1();
+            mean += f64::from(catches) * rows_per_call / audited;
+            variance += f64::from(catches) * (rows_per_call / audited).powi(2);
+            let spread = (variance / (mean * mean) + curve.relative_variance(mean)).sqrt();
             for ((z, weight), (rows, errors, calls)) in QUADRATURE.iter().zip(&mut paths) {
                 let end = (mean * (1.0 + spread * skewed(*z, 2.0 * spread)))
                     .clamp(*errors, most_errors.max(*errors));
                 let wanted = (curve.rows_holding(end) - *rows).max(0.0);
-                let offered = wanted.min(*calls * twins / audited);
+                let offered = wanted.min(*calls * rows_per_call / audited);
                 let end = if offered < wanted { curve.errors_in(*rows + offered) } else { end };
                 self.reach += weight * offered;
                 self.saved += weight * offered * (1.0 - audited);
                 self.missed += weight * (end - *errors) * (1.0 - audited);
                 (*rows, *errors) = (*rows + offered, end);
-                *calls = (*calls - offered * audited / twins).max(0.0);
+                *calls = (*calls - offered * audited / rows_per_call).max(0.0);
             }
         }
         self.far = paths[3].0;
         self
     }
 
-    /// The ladder with this shape and the lowest rates whose risk is within the brief's.
+    /// The ladder with this shape and the lowest rates whose risk is within the constraints.
     pub fn ladder(&self) -> Vec<Rung> {
         let is_safe = |scale: f64| risk(&self.ladder_at(scale)) <= self.risk;
         // At a high enough scale every row is audited and the risk is nil, so this ends.
