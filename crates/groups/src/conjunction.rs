@@ -49,15 +49,15 @@ impl Conjunction {
         let own = group + 1;
         self.counts.resize(self.counts.len().max(own + 1), vec![(0.0, 0.0); self.costs.len()]);
         // Optimism about a predicate's rejections gets it tried first until they are known.
-        let estimate = |(index, &cost): (usize, &f64)| {
+        let conjunct = |(index, &cost): (usize, &f64)| {
             let rate =
                 |(passes, trials): (f64, f64), prior: f64| (passes + 2.0 * prior) / (trials + 2.0);
             let local = self.counts[own][index];
             let doubt = 0.5 / (local.1 + 1.0).sqrt();
             Conjunct { cost, selectivity: rate(local, rate(self.counts[0][index], 0.5)) - doubt }
         };
-        let estimates: Vec<Conjunct> = self.costs.iter().enumerate().map(estimate).collect();
-        Conjunct::order(&estimates).into_iter().all(|index| {
+        let conjuncts: Vec<Conjunct> = self.costs.iter().enumerate().map(conjunct).collect();
+        Conjunct::order(&conjuncts).into_iter().all(|index| {
             let passed = holds(index);
             for counts in [0, own] {
                 let (passes, trials) = &mut self.counts[counts][index];

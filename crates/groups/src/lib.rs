@@ -141,13 +141,13 @@ pub fn plan(problem: &Problem, poll: &mut dyn FnMut()) -> Result<Vec<Decision>, 
         ..*problem
     };
     let mut best: Option<(f64, Vec<Decision>)> = None;
-    for (attempt, problem) in
+    for (index, problem) in
         [*problem, raised(true, false), raised(false, true), raised(true, true)].iter().enumerate()
     {
         let program = Program::new(problem);
         let Some(decisions) = solve::solve(&program, problem, poll)? else { continue };
         let value = program.objective.at(&decisions);
-        if attempt == 0 {
+        if index == 0 {
             return Ok(decisions);
         } else if best.as_ref().is_none_or(|best| value < best.0) {
             best = Some((value, decisions));

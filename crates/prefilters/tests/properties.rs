@@ -135,9 +135,9 @@ fn plan_for_recall(problem: &Problem) -> Plan {
 #[test]
 fn two_prefilters_with_the_same_misses_do_not_protect_each_other() {
     let rng = &mut StdRng::seed_from_u64(3);
-    let twins =
+    let alike =
         measured(rng, |matched, rng| vec![rng.random_bool(if matched { 0.8 } else { 0.1 }); 2]);
-    assert_eq!(plan_for_recall(&twins), Plan::default());
+    assert_eq!(plan_for_recall(&alike), Plan::default());
     let apart = measured(rng, |matched, rng| {
         (0..2).map(|_| rng.random_bool(if matched { 0.85 } else { 0.1 })).collect()
     });
