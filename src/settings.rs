@@ -1,10 +1,11 @@
 //! The `approx.*` settings.
 
-use std::ffi::{CStr, CString, c_char, c_void};
+use std::ffi::{CStr, CString};
 use std::time::Duration;
 
-use pgrx::pg_sys;
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+use crate::pg;
 
 /// Text, because an integer setting has only 32 bits and no way to be unset.
 static SEED: GucSetting<Option<CString>> = GucSetting::<Option<CString>>::new(Some(c""));
@@ -83,37 +84,22 @@ pub fn define() {
         GucContext::Suset,
         GucFlags::default(),
     );
-    // SAFETY: the hook cannot panic, and the prefix is a C string.
-    unsafe {
-        GucRegistry::define_string_guc_with_hooks(
-            c"approx.seed",
-            c"Makes approx.filter and approx.estimate repeatable.",
-            c"An integer. When it is empty, each execution draws a new seed.",
-            &SEED,
-            GucContext::Userset,
-            GucFlags::default(),
-            Some(check_seed),
-            None,
-            None,
-        );
-        pg_sys::MarkGUCPrefixReserved(c"approx".as_ptr());
-    }
+    pg::define_checked_setting::<Seed>(
+        c"approx.seed",
+        c"Makes approx.filter and approx.estimate repeatable.",
+        c"An integer. When it is empty, each execution draws a new seed.",
+        &SEED,
+    );
+    pg::reserve_setting_prefix(c"approx");
 }
 
-unsafe extern "C-unwind" fn check_seed(
-    value: *mut *mut c_char,
-    _: *mut *mut c_void,
-    _: pg_sys::GucSource::Type,
-) -> bool {
-    // SAFETY: PostgreSQL passes a C string or null, and only reads the hint.
-    unsafe {
-        let is_valid =
-            (*value).is_null() || **value == 0 || parse_seed(CStr::from_ptr(*value)).is_some();
-        if !is_valid {
-            pg_sys::GUC_check_errhint_string =
-                c"Give a 64-bit integer, or '' for a new seed each time.".as_ptr().cast_mut();
-        }
-        is_valid
+struct Seed;
+
+impl pg::TextCheck for Seed {
+    const HINT: &'static CStr = c"Give a 64-bit integer, or '' for a new seed each time.";
+
+    fn accepts(value: &CStr) -> bool {
+        value.is_empty() || parse_seed(value).is_some()
     }
 }
 
@@ -127,7 +113,7 @@ pub fn seed() -> Option<i64> {
 
 /// The seed that is set, or else a new one of 53 bits, which survive every JSON parser.
 pub fn draw_seed() -> i64 {
-    seed().unwrap_or_else(|| (u64::from_ne_bytes(crate::pg::random_bytes()) >> 11) as i64)
+    seed().unwrap_or_else(|| (u64::from_ne_bytes(pg::random_bytes()) >> 11) as i64)
 }
 
 pub fn max_calls() -> Option<u64> {

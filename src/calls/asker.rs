@@ -7,7 +7,7 @@ use approx_select::{Oracle, Progress};
 use super::answers::{Answers, Key};
 use super::predicate::Predicate;
 use super::statement::{Filter, Statement};
-use crate::catalog::answers::Attempt;
+use crate::catalog::answers::RunId;
 use crate::error::check_for_interrupts;
 use crate::rows::Rows;
 use crate::rows::expression::Expression;
@@ -20,7 +20,7 @@ pub struct Asker<'a> {
     pub answers: Option<&'a Answers>,
     /// The method may ask for answers that are in the log, since it was not told them all.
     pub looks_back: bool,
-    pub attempt: Attempt,
+    pub attempt: RunId,
     pub filter: &'a Filter,
     pub statement: &'a Statement,
     /// The filter's budget, over all its runs.
@@ -113,7 +113,7 @@ impl Asker<'_> {
 }
 
 #[inline]
-fn log(answers: Option<&Answers>, key: Option<Key>, matched: bool, attempt: Attempt) {
+fn log(answers: Option<&Answers>, key: Option<Key>, matched: bool, attempt: RunId) {
     if let Some((answers, key)) = answers.zip(key) {
         answers.log.borrow_mut().push(key, matched, attempt);
     }

@@ -124,7 +124,7 @@ impl Batch {
         arrays: impl Iterator<Item = Datum>,
         sent: usize,
     ) -> Vec<Option<Datum>> {
-        let twin = self.registered.twin;
+        let twin = self.registered.function;
         // SAFETY: the catalog has checked that the twin takes these arrays and returns one.
         unsafe {
             let types = catalog::types(twin).unwrap_or_default();

@@ -62,8 +62,8 @@ pub fn invalid_age() -> Message {
     )
 }
 
-/// `expected` is the twin's argument types and then its result's, if it can have any.
-pub fn misfit(function: Oid, twin: Oid, expected: Option<Vec<Oid>>) -> Message {
+/// `expected` is the batch function's argument types and then its result's, if it can have any.
+pub fn misfit(function: Oid, batch: Oid, expected: Option<Vec<Oid>>) -> Message {
     let hint = match expected.as_deref().and_then(<[Oid]>::split_last) {
         Some((result, arguments)) => format!(
             "It must take ({}) and return {}.",
@@ -76,25 +76,23 @@ pub fn misfit(function: Oid, twin: Oid, expected: Option<Vec<Oid>>) -> Message {
         ERRCODE_INVALID_PARAMETER_VALUE,
         format!(
             "{} cannot be the batch function of {}",
-            pg::signature(twin),
+            pg::signature(batch),
             pg::signature(function)
         ),
         hint,
     )
 }
 
-pub fn foreign_twin(function: Oid, twin: Oid) -> Message {
+pub fn different_owner(function: Oid, helper: Oid) -> Message {
     Message::new(
         ERRCODE_INSUFFICIENT_PRIVILEGE,
-        format!("the owner of {} does not own {}", pg::signature(twin), pg::signature(function)),
+        format!("the owner of {} does not own {}", pg::signature(helper), pg::signature(function)),
         "Give both functions the same owner.",
     )
 }
 
 pub fn type_names(types: &[Oid]) -> String {
-    // SAFETY: each type exists, and its name is a C string.
-    let name = |&kind: &Oid| unsafe { pg::decode_c(pg_sys::format_type_be(kind)) };
-    types.iter().map(name).collect::<Vec<_>>().join(", ")
+    types.iter().copied().map(pg::type_name).collect::<Vec<_>>().join(", ")
 }
 
 /// `types` is the predicate's argument types and then its result's.

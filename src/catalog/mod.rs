@@ -13,7 +13,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::{self, Parameter, Spi};
+use crate::pg::{self, Ref, Spi};
 pub use register::owned_function;
 pub use registration::{Batch, Memory, Registration, types};
 
@@ -33,64 +33,23 @@ fn table() -> Option<Oid> {
 }
 
 fn named(name: &CStr) -> Option<Oid> {
-    // SAFETY: both only read the catalogs, and find nothing in a schema that does not exist.
-    let table = unsafe {
-        let schema = pg_sys::get_namespace_oid(c"approx".as_ptr(), true);
-        pg_sys::get_relname_relid(name.as_ptr(), schema)
-    };
-    (table != pg_sys::InvalidOid).then_some(table)
+    pg::find_relation(c"approx", name)
 }
 
 /// Has a cached plan made again when a registration changes.
-///
-/// # Safety
-///
-/// `root` is planning.
-pub unsafe fn depend_on(root: *mut pg_sys::PlannerInfo) {
-    // SAFETY: as the caller promises.
-    unsafe {
-        let plan = &mut *(*root).glob;
-        plan.dependsOnRole = true;
-        if let Some(table) = table() {
-            plan.relationOids = pg_sys::lappend_oid(plan.relationOids, table);
+pub fn depend_on(root: Ref<pg_sys::PlannerInfo>) {
+    let table = table();
+    // SAFETY: a planner has its global state, whose list grows in the planner's own memory.
+    root.arena().run(|| unsafe {
+        (*root.glob).dependsOnRole = true;
+        if let Some(table) = table {
+            (*root.glob).relationOids = pg_sys::lappend_oid((*root.glob).relationOids, table);
         }
-    }
+    });
 }
 
-/// Runs queries as the tables' owner.
-struct Session<'a>(&'a Spi);
-
-impl Session<'_> {
-    /// None if there are no tables. All memory that `work` takes from PostgreSQL is freed after it.
-    fn open<T>(work: impl FnOnce(&Session) -> T) -> Option<T> {
-        let table = table()?;
-        let (mut role, mut restrictions) = (pg_sys::InvalidOid, 0);
-        // SAFETY: this is how PostgreSQL runs a SECURITY DEFINER function with SET clauses. After
-        // an error, the abort puts back the role and the settings.
-        unsafe {
-            let owner = pg::in_passing_memory(|| {
-                let relation = pgrx::PgRelation::with_lock(table, pg_sys::AccessShareLock as i32);
-                (*relation.rd_rel).relowner
-            });
-            pg_sys::GetUserIdAndSecContext(&mut role, &mut restrictions);
-            let switched =
-                pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
-            pg_sys::SetUserIdAndSecContext(owner, restrictions | switched as i32);
-            let result = Spi::connect(|spi| pg::with_settings(SETTINGS, || work(&Session(spi))));
-            pg_sys::SetUserIdAndSecContext(role, restrictions);
-            Some(result)
-        }
-    }
-}
-
-impl std::ops::Deref for Session<'_> {
-    type Target = Spi;
-
-    fn deref(&self) -> &Spi {
-        self.0
-    }
-}
-
-fn object(oid: Oid) -> Parameter {
-    (pg_sys::OIDOID, Some(oid.into()))
+/// Runs queries as the tables' owner. None if there are no tables.
+fn as_owner<T>(work: impl for<'s> FnOnce(Spi<'s>) -> T) -> Option<T> {
+    let owner = pg::relation_owner(table()?);
+    Some(pg::as_role(owner, || Spi::connect(|spi| pg::with_settings(SETTINGS, || work(spi)))))
 }

@@ -1,18 +1,15 @@
 //! `approx.add_prefilter`, `approx.drop_prefilter`, and what is stored of prefilters.
 
-use std::ffi::CStr;
-
 use approx_prefilters::{Outcomes, Sample};
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
-use pgrx::{FromDatum, IntoDatum};
+use pgrx::pg_sys::{self, Oid};
 
 use super::register::{MAX_COST, change, function, owned_function};
-use super::{Parameter, Registration, Session, messages, named, object, registration};
-use crate::pg::{self, sql_function};
+use super::{Registration, as_owner, messages, named, registration};
+use crate::pg::{self, Arguments, Spi, Timestamp, Value, export};
 
 const MAX_PREFILTERS: usize = 32;
 
-const LOOK_UP: &CStr = c"
+const LOOK_UP: &str = "
     SELECT approx._resolve(cheap.signature), lossless_for, rated_for, selectivity, false_positive_rate, false_negative_rate,
            analyzed_at, on_matches, on_others, cheap.ms, cheap.measured_ms, cheap.price::float8,
            dear.ms, dear.measured_ms, dear.price::float8
@@ -20,7 +17,7 @@ const LOOK_UP: &CStr = c"
     JOIN approx._functions cheap ON cheap.id = own.prefilter
     WHERE dear.signature = $1::regprocedure::text ORDER BY cheap.signature";
 /// Rates that were there stay, unless new ones are declared or the functions have changed.
-const ADD: &CStr = c"
+const ADD: &str = "
     WITH cost AS (UPDATE approx._functions SET ms = $6 WHERE signature = $2::regprocedure::text AND $6 IS NOT NULL)
     INSERT INTO approx._prefilters
     SELECT dear.id, cheap.id, coalesce(old.is_access, $3), CASE WHEN $4 THEN $5 END, false,
@@ -33,11 +30,11 @@ const ADD: &CStr = c"
     SET (is_access, lossless_for, loses_rows, rated_for, selectivity, false_positive_rate, false_negative_rate, analyzed_at, on_matches, on_others)
       = (excluded.is_access, excluded.lossless_for, false, excluded.rated_for, excluded.selectivity, excluded.false_positive_rate,
          excluded.false_negative_rate, excluded.analyzed_at, excluded.on_matches, excluded.on_others)";
-const DROP: &CStr = c"
+const DROP: &str = "
     DELETE FROM approx._prefilters USING approx._functions dear, approx._functions cheap
     WHERE (predicate, prefilter) = (dear.id, cheap.id) AND dear.signature = $1::regprocedure::text
       AND coalesce(cheap.signature = $2::regprocedure::text, true)";
-const STORE: &CStr = c"
+const STORE: &str = "
     WITH costs AS (
         UPDATE approx._functions SET measured_ms = timed.ms FROM (VALUES ($1, $3), ($2, $4)) timed (function, ms)
         WHERE signature = function::regprocedure::text AND timed.ms IS NOT NULL
@@ -50,9 +47,9 @@ const STORE: &CStr = c"
     WHERE (predicate, prefilter) = (dear.id, cheap.id)
       AND (dear.signature, cheap.signature) = ($1::regprocedure::text, $2::regprocedure::text)";
 
-sql_function!("approx_add_prefilter", add_prefilter);
-sql_function!("approx_drop_prefilter", drop_prefilter);
-sql_function!("approx_definitions", definitions_of);
+export!("approx_add_prefilter", add_prefilter);
+export!("approx_drop_prefilter", drop_prefilter);
+export!("approx_definitions", definitions_of);
 
 /// Of one call.
 #[derive(Clone, Copy)]
@@ -104,11 +101,10 @@ fn definitions(predicate: i64, prefilter: Oid) -> i64 {
     predicate.rotate_left(1) ^ Registration::definition(prefilter)
 }
 
-fn definitions_of(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the function is strict, and takes two OIDs.
+fn definitions_of(call: Arguments) -> Value {
     let [predicate, prefilter] =
-        unsafe { pg::arguments(call) }.map(|oid| Oid::from(oid.map_or(0, Datum::value) as u32));
-    definitions(Registration::definition(predicate), prefilter).into()
+        call.values().map(|own| own.get().expect("the function is strict"));
+    call.arena().value(definitions(Registration::definition(predicate), prefilter))
 }
 
 /// The prefilters that the current role can use.
@@ -123,25 +119,22 @@ pub fn usable(predicate: Oid) -> Vec<Entry> {
 }
 
 fn all(predicate: Oid) -> Vec<Entry> {
-    // SAFETY: the values have the types that the query gives them.
-    let read = |session: &Session| unsafe {
-        let rows: Vec<[_; 15]> = session.read(LOOK_UP, &[object(predicate)]);
+    let read = |spi: Spi| {
+        let rows: Vec<[_; 15]> = spi.read(LOOK_UP, &[spi.value(predicate)]);
         let own = rows.first().map_or(0, |_| Registration::definition(predicate));
-        let float = |value: Option<Datum>| f64::from_datum(value?, false);
-        let cost = |of: &[Option<Datum>]| Cost {
-            declared_ms: float(of[0]),
-            measured_ms: float(of[1]),
-            price: float(of[2]),
+        let cost = |of: &[Value]| Cost {
+            declared_ms: of[0].get(),
+            measured_ms: of[1].get(),
+            price: of[2].get(),
         };
-        let outcomes = |array: Option<Datum>| {
-            let numbers: Vec<u64> = Vec::<i64>::from_datum(array?, false)?
-                .into_iter()
-                .map(|number| number as u64)
-                .collect();
+        let outcomes = |array: Value| {
+            let number = |own: Value| Some(own.get::<i64>()? as u64);
+            let numbers: Vec<u64> =
+                array.get::<Vec<Value>>()?.into_iter().map(number).collect::<Option<_>>()?;
             let (&[rows, passed], words) = numbers.split_first_chunk()?;
             Some(Outcomes { rows, passed, words: words.to_vec() })
         };
-        let entry = |row: [Option<Datum>; 15]| {
+        let entry = |row: [Value; 15]| {
             let [
                 function,
                 lossless_for,
@@ -154,20 +147,20 @@ fn all(predicate: Oid) -> Vec<Entry> {
                 others,
                 costs @ ..,
             ] = row;
-            let function = Oid::from(function?.value() as u32);
+            let function = function.get()?;
             let definitions = definitions(own, function);
-            let is_current = |claim: Option<Datum>| claim == Some(definitions.into());
+            let is_current = |claim: Value| claim.get() == Some(definitions);
             let rates =
-                float(false_negative).filter(|_| is_current(rated_for)).map(|false_negative| {
+                false_negative.get().filter(|_| is_current(rated_for)).map(|false_negative| {
                     Rates {
-                        selectivity: float(selectivity),
-                        false_positive: float(false_positive),
+                        selectivity: selectivity.get(),
+                        false_positive: false_positive.get(),
                         false_negative,
                     }
                 });
             let sample = || {
                 Some(Sample {
-                    id: analyzed_at?.value() as i64,
+                    id: analyzed_at.get::<Timestamp>()?.0,
                     matches: outcomes(matches)?,
                     others: outcomes(others)?,
                 })
@@ -184,15 +177,7 @@ fn all(predicate: Oid) -> Vec<Entry> {
         };
         rows.into_iter().filter_map(entry).collect()
     };
-    named(c"_prefilters").and_then(|_| Session::open(read)).unwrap_or_default()
-}
-
-fn float(value: Option<f64>) -> Parameter {
-    (pg_sys::FLOAT8OID, value.into_datum())
-}
-
-fn flag(value: Option<bool>) -> Parameter {
-    (pg_sys::BOOLOID, value.into_datum())
+    named(c"_prefilters").and_then(|_| as_owner(read)).unwrap_or_default()
 }
 
 /// A lossless prefilter that lost a match stops being one.
@@ -200,68 +185,67 @@ pub fn store(predicate: Oid, entry: &Entry, measured: &Measurement) {
     let (sample, traits) = (&measured.sample, measured.sample.traits(0.0));
     let outcomes = |own: &Outcomes| {
         let numbers = [own.rows, own.passed].into_iter().chain(own.words.iter().copied());
-        (pg_sys::INT8ARRAYOID, numbers.map(|number| number as i64).collect::<Vec<_>>().into_datum())
+        Vec::from_iter(numbers.map(|number| number as i64))
     };
-    let parameters = [
-        object(predicate),
-        object(entry.function),
-        float(measured.predicate_ms),
-        float(measured.ms),
-        flag(measured.is_access),
-        flag(Some(entry.is_lossless && measured.lost() > 0)),
-        (pg_sys::INT8OID, Some(entry.definitions.into())),
-        float(Some(traits.selectivity)),
-        float((sample.others.rows > 0).then_some(traits.false_positive)),
-        float((sample.matches.rows > 0).then_some(traits.false_negative)),
-        (pg_sys::TIMESTAMPTZOID, Some(sample.id.into())),
-        outcomes(&sample.matches),
-        outcomes(&sample.others),
-    ];
-    // SAFETY: each value has its type.
-    unsafe { change(&[], STORE, &parameters) };
+    change(&[], |spi| {
+        let parameters = [
+            spi.value(predicate),
+            spi.value(entry.function),
+            spi.value(measured.predicate_ms),
+            spi.value(measured.ms),
+            spi.value(measured.is_access),
+            spi.value(entry.is_lossless && measured.lost() > 0),
+            spi.value(entry.definitions),
+            spi.value(traits.selectivity),
+            spi.value((sample.others.rows > 0).then_some(traits.false_positive)),
+            spi.value((sample.matches.rows > 0).then_some(traits.false_negative)),
+            spi.value(Timestamp(sample.id)),
+            spi.value(outcomes(&sample.matches)),
+            spi.value(outcomes(&sample.others)),
+        ];
+        spi.write(STORE, &parameters);
+    });
 }
 
-fn add_prefilter(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the types are those of the SQL declaration.
-    unsafe {
-        let [predicate, prefilter, lossless, numbers @ ..] = pg::arguments::<7>(call);
-        let (predicate, prefilter) = (owned_function(predicate), function(prefilter, "prefilter"));
-        let is_lossless =
-            lossless.unwrap_or_else(|| messages::null_lossless().raise()).value() != 0;
-        let [ms, selectivity, false_positive, mut false_negative] =
-            numbers.map(|number| f64::from_datum(number?, false));
+fn add_prefilter(call: Arguments) -> Value {
+    let [predicate, prefilter, lossless, numbers @ ..] = call.values::<7>();
+    let predicate = owned_function(predicate.get());
+    let prefilter = function(prefilter.get(), "prefilter");
+    let is_lossless: bool = lossless.get().unwrap_or_else(|| messages::null_lossless().raise());
+    let [ms, selectivity, false_positive, mut false_negative] = numbers.map(Value::get::<f64>);
+    if !fits(predicate, prefilter) {
         let types = registration::types(predicate).unwrap_or_default();
-        if !fits(predicate, prefilter) {
-            messages::bad_prefilter(predicate, prefilter, &types).raise();
-        } else if !registration::is_trusted(predicate, prefilter) {
-            messages::foreign_twin(predicate, prefilter).raise();
-        } else if ms.is_some_and(|ms| !(0.0..=MAX_COST).contains(&ms)) {
-            messages::invalid_cost("cost_ms").raise();
-        } else if all(predicate).iter().filter(|other| other.function != prefilter).count()
-            >= MAX_PREFILTERS
-        {
-            messages::too_many_prefilters(MAX_PREFILTERS).raise();
-        }
-        if is_lossless && selectivity.or(false_positive).is_some() {
-            false_negative.get_or_insert(0.0);
-        }
-        check_rates(is_lossless, selectivity, false_positive, false_negative);
-        let parameters = [
-            object(predicate),
-            object(prefilter),
-            flag(Some(can_be_inlined(prefilter, &types[..types.len() - 1]))),
-            flag(Some(is_lossless)),
-            (
-                pg_sys::INT8OID,
-                Some(definitions(Registration::definition(predicate), prefilter).into()),
-            ),
-            float(ms),
-            float(selectivity),
-            float(false_positive),
-            float(false_negative),
-        ];
-        change(&[predicate, prefilter], ADD, &parameters)
+        messages::bad_prefilter(predicate, prefilter, &types).raise();
+    } else if !registration::is_trusted(predicate, prefilter) {
+        messages::different_owner(predicate, prefilter).raise();
+    } else if ms.is_some_and(|ms| !(0.0..=MAX_COST).contains(&ms)) {
+        messages::invalid_cost("cost_ms").raise();
+    } else if all(predicate).iter().filter(|other| other.function != prefilter).count()
+        >= MAX_PREFILTERS
+    {
+        messages::too_many_prefilters(MAX_PREFILTERS).raise();
     }
+    if is_lossless && selectivity.or(false_positive).is_some() {
+        false_negative.get_or_insert(0.0);
+    }
+    check_rates(is_lossless, selectivity, false_positive, false_negative);
+    let is_access = pg::can_be_inlined(prefilter);
+    let definitions = definitions(Registration::definition(predicate), prefilter);
+    change(&[predicate, prefilter], |spi| {
+        let parameters = [
+            spi.value(predicate),
+            spi.value(prefilter),
+            spi.value(is_access),
+            spi.value(is_lossless),
+            spi.value(definitions),
+            spi.value(ms),
+            spi.value(selectivity),
+            spi.value(false_positive),
+            spi.value(false_negative),
+        ];
+        spi.write(ADD, &parameters);
+    });
+    call.void()
 }
 
 fn check_rates(
@@ -292,33 +276,14 @@ fn check_rates(
     messages::invalid_rates(fact).raise()
 }
 
-/// Whether the planner would put the function's body in place of a call on columns.
-fn can_be_inlined(function: Oid, types: &[Oid]) -> bool {
-    // SAFETY: each column has its argument's type, which is not polymorphic, and nothing reads it.
-    unsafe {
-        if types.iter().any(|&kind| pg_sys::get_typtype(kind) as u8 == pg_sys::TYPTYPE_PSEUDO) {
-            return false;
-        }
-        let column = |(number, &kind): (i16, &Oid)| {
-            pg_sys::makeVar(1, number, kind, -1, pg_sys::get_typcollation(kind), 0).cast()
-        };
-        let call = pg::function_call(function, pg_sys::BOOLOID, (1..).zip(types).map(column));
-        let simplified =
-            crate::error::trap(|| pg::raw::eval_const_expressions(std::ptr::null_mut(), call));
-        !pg::user_functions(simplified).contains(&function)
+fn drop_prefilter(call: Arguments) -> Value {
+    let arguments @ [predicate, prefilter] = call.values();
+    let predicate = owned_function(predicate.get());
+    if let Some(prefilter) = prefilter.get().map(|own| function(Some(own), "prefilter"))
+        && all(predicate).iter().all(|entry| entry.function != prefilter)
+    {
+        messages::not_a_prefilter(predicate, prefilter).raise();
     }
-}
-
-fn drop_prefilter(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the types are those of the SQL declaration.
-    unsafe {
-        let [predicate, prefilter] = pg::arguments(call);
-        let predicate = owned_function(predicate);
-        if let Some(prefilter) = prefilter.map(|_| function(prefilter, "prefilter"))
-            && all(predicate).iter().all(|entry| entry.function != prefilter)
-        {
-            messages::not_a_prefilter(predicate, prefilter).raise();
-        }
-        change(&[], DROP, &[object(predicate), (pg_sys::OIDOID, prefilter)])
-    }
+    change(&[], |spi| spi.write(DROP, &arguments));
+    call.void()
 }

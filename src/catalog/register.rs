@@ -1,32 +1,29 @@
 //! `approx.set_cost`, `approx.set_batch`, `approx.remember` and `approx.forget`.
 
-use std::ffi::CStr;
+use pgrx::pg_sys::Oid;
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
-use pgrx::{FromDatum, direct_function_call};
-
-use super::{Parameter, Session, messages, object, registration};
+use super::{as_owner, messages, registration};
 use crate::filter;
-use crate::pg::{self, sql_function};
+use crate::pg::{self, Arguments, Spi, Value, export};
 
 pub(super) const MAX_COST: f64 = 1e15;
 const MAX_BATCH_SIZE: i32 = 10_000;
 
-const ENTER: &CStr = c"
+const ENTER: &str = "
     INSERT INTO approx._functions (signature, last_oid) VALUES ($1::regprocedure::text, $1)
     ON CONFLICT (signature) DO NOTHING";
-const SET_COST: &CStr =
-    c"UPDATE approx._functions SET ms = $2, price = $3 WHERE signature = $1::regprocedure::text";
-const SET_BATCH: &CStr = c"
+const SET_COST: &str =
+    "UPDATE approx._functions SET ms = $2, price = $3 WHERE signature = $1::regprocedure::text";
+const SET_BATCH: &str = "
     UPDATE approx._functions
     SET batch = (SELECT id FROM approx._functions WHERE signature = $2::regprocedure::text), batch_size = $3
     WHERE signature = $1::regprocedure::text";
-const IS_AGE: &CStr = c"SELECT CASE WHEN $1 <= '1000 years' THEN now() - $1 < now() END IS TRUE";
-const REMEMBER: &CStr = c"
+const IS_AGE: &str = "SELECT CASE WHEN $1 <= '1000 years' THEN now() - $1 < now() END IS TRUE";
+const REMEMBER: &str = "
     INSERT INTO approx._memories (function, role, max_age)
     SELECT id, $2, $3 FROM approx._functions WHERE signature = $1::regprocedure::text
     ON CONFLICT (function, role) DO UPDATE SET max_age = $3";
-const FORGET: &CStr = c"
+const FORGET: &str = "
     WITH memories AS (
         SELECT memory.id, coalesce($2 IS NULL OR memory.role = $2, false) AS is_own
         FROM approx._memories memory JOIN approx._functions own ON own.id = memory.function
@@ -37,93 +34,69 @@ const FORGET: &CStr = c"
     )
     DELETE FROM approx._memories WHERE id IN (SELECT id FROM memories WHERE is_own)";
 
-sql_function!("approx_set_cost", set_cost);
-sql_function!("approx_set_batch", set_batch);
-sql_function!("approx_remember", remember);
-sql_function!("approx_forget", forget);
+export!("approx_set_cost", set_cost);
+export!("approx_set_batch", set_batch);
+export!("approx_remember", remember);
+export!("approx_forget", forget);
 
-fn set_cost(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the types are those of the SQL declaration.
-    unsafe {
-        let [predicate, ms, price] = pg::arguments(call);
-        let predicate = owned_function(predicate);
-        let amounts = [
-            ("ms", ms.and_then(|ms| f64::from_datum(ms, false))),
-            (
-                "price",
-                price.and_then(|_| {
-                    direct_function_call(pg_sys::numeric_float8_no_overflow, &[price])
-                }),
-            ),
-        ];
-        for (name, amount) in amounts {
-            if amount.is_some_and(|amount| !(0.0..=MAX_COST).contains(&amount)) {
-                messages::invalid_cost(name).raise();
-            }
+fn set_cost(call: Arguments) -> Value {
+    let [predicate, ms, price] = call.values();
+    let function = owned_function(predicate.get());
+    let as_float = price.printed().and_then(|text| text.to_str().ok()?.parse().ok());
+    for (name, amount) in [("ms", ms.get()), ("price", as_float)] {
+        if amount.is_some_and(|amount: f64| !(0.0..=MAX_COST).contains(&amount)) {
+            messages::invalid_cost(name).raise();
         }
-        change(
-            &[predicate],
-            SET_COST,
-            &[object(predicate), (pg_sys::FLOAT8OID, ms), (pg_sys::NUMERICOID, price)],
-        )
     }
+    change(&[function], |spi| spi.write(SET_COST, &[predicate, ms, price]));
+    call.void()
 }
 
-fn set_batch(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the types are those of the SQL declaration.
-    unsafe {
-        let [predicate, twin, size] = pg::arguments(call);
-        let predicate = owned_function(predicate);
-        if !size.is_some_and(|size| (1..=MAX_BATCH_SIZE).contains(&(size.value() as i32))) {
-            messages::invalid_size(MAX_BATCH_SIZE).raise();
-        }
-        let mut functions = vec![predicate];
-        if twin.is_some() {
-            let twin = function(twin, "batch");
-            if !registration::fits(predicate, twin) {
-                messages::misfit(predicate, twin, registration::twin_types(predicate)).raise();
-            } else if !registration::is_trusted(predicate, twin) {
-                messages::foreign_twin(predicate, twin).raise();
-            }
-            functions.push(twin);
-        }
-        change(
-            &functions,
-            SET_BATCH,
-            &[object(predicate), (pg_sys::OIDOID, twin), (pg_sys::INT4OID, size)],
-        )
+fn set_batch(call: Arguments) -> Value {
+    let arguments @ [predicate, batch, size] = call.values();
+    let predicate = owned_function(predicate.get());
+    if !size.get().is_some_and(|size| (1..=MAX_BATCH_SIZE).contains(&size)) {
+        messages::invalid_size(MAX_BATCH_SIZE).raise();
     }
+    let mut functions = vec![predicate];
+    if !batch.is_null() {
+        let batch = function(batch.get(), "batch");
+        if !registration::fits(predicate, batch) {
+            messages::misfit(predicate, batch, registration::batch_types(predicate)).raise();
+        } else if !registration::is_trusted(predicate, batch) {
+            messages::different_owner(predicate, batch).raise();
+        }
+        functions.push(batch);
+    }
+    change(&functions, |spi| spi.write(SET_BATCH, &arguments));
+    call.void()
 }
 
-fn remember(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the types are those of the SQL declaration.
-    unsafe {
-        let [predicate, max_age] = pg::arguments(call);
-        let (predicate, max_age) =
-            (function(predicate, "predicate"), (pg_sys::INTERVALOID, max_age));
-        let is_age = |session: &Session| session.read(IS_AGE, &[max_age]) == [[Some(true.into())]];
-        if max_age.1.is_some() && Session::open(is_age) != Some(true) {
-            messages::invalid_age().raise();
-        }
-        change(&[predicate], REMEMBER, &[object(predicate), scope(predicate), max_age])
+fn remember(call: Arguments) -> Value {
+    let [predicate, max_age] = call.values();
+    let function = function(predicate.get(), "predicate");
+    let is_age = |spi: Spi| spi.read::<1>(IS_AGE, &[max_age])[0][0].get() == Some(true);
+    if !max_age.is_null() && as_owner(is_age) != Some(true) {
+        messages::invalid_age().raise();
     }
+    let scope = scope(function);
+    change(&[function], |spi| spi.write(REMEMBER, &[predicate, spi.value(scope), max_age]));
+    call.void()
 }
 
-fn forget(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the type is that of the SQL declaration.
-    unsafe {
-        let predicate = function(pg::arguments::<1>(call)[0], "predicate");
-        let scope = scope(predicate);
-        filter::forget_kept_answers(predicate);
-        change(&[], FORGET, &[object(predicate), scope])
-    }
+fn forget(call: Arguments) -> Value {
+    let [argument] = call.values();
+    let predicate = function(argument.get(), "predicate");
+    let scope = scope(predicate);
+    filter::forget_kept_answers(predicate);
+    change(&[], |spi| spi.write(FORGET, &[argument, spi.value(scope)]));
+    call.void()
 }
 
 /// An argument that must name a function that a user defined.
-pub(super) fn function(argument: Option<Datum>, name: &str) -> Oid {
-    let function =
-        Oid::from(argument.unwrap_or_else(|| messages::null_function(name).raise()).value() as u32);
-    if pg::function_columns(function, [pg_sys::Anum_pg_proc_proname]) == [None]
+pub(super) fn function(argument: Option<Oid>, name: &str) -> Oid {
+    let function = argument.unwrap_or_else(|| messages::null_function(name).raise());
+    if !pg::function_exists(function)
         || !pg::is_defined_by_user(function)
         || registration::types(function).is_none()
     {
@@ -133,7 +106,7 @@ pub(super) fn function(argument: Option<Datum>, name: &str) -> Oid {
 }
 
 /// The same, of the caller's own.
-pub fn owned_function(argument: Option<Datum>) -> Oid {
+pub fn owned_function(argument: Option<Oid>) -> Oid {
     let function = function(argument, "predicate");
     if !pg::owns_function(function, pg::role()) {
         messages::not_owner(function).raise();
@@ -142,23 +115,20 @@ pub fn owned_function(argument: Option<Datum>) -> Oid {
 }
 
 /// The owner speaks for every role, which NULL stands for. Any other caller speaks for itself.
-fn scope(function: Oid) -> Parameter {
+fn scope(function: Oid) -> Option<Oid> {
     let is_owner = pg::owns_function(function, pg::role());
     if !is_owner && !pg::may_execute(function) {
         messages::not_executable(function).raise();
     }
-    (pg_sys::OIDOID, (!is_owner).then(|| pg::role().into()))
+    (!is_owner).then(pg::role)
 }
 
-/// Enters the functions in the catalog, runs a command, and has cached plans made again.
-pub(super) unsafe fn change(functions: &[Oid], command: &CStr, parameters: &[Parameter]) -> Datum {
-    // SAFETY: the caller's parameters have their types, and the table exists.
-    Session::open(|session| unsafe {
-        functions.iter().for_each(|&function| session.write(ENTER, &[object(function)]));
-        session.write(command, parameters);
-        pg_sys::CacheInvalidateRelcacheByRelid(super::table().expect("the session is open"));
-        pg_sys::CommandCounterIncrement();
+/// Enters the functions in the catalog, runs commands, and has cached plans made again.
+pub(super) fn change(functions: &[Oid], write: impl FnOnce(Spi)) {
+    as_owner(|spi| {
+        functions.iter().for_each(|&function| spi.write(ENTER, &[spi.value(function)]));
+        write(spi);
+        pg::invalidate_plans(super::table().expect("it has an owner"));
     })
     .expect("the tables come with these functions");
-    Datum::null()
 }

@@ -1,29 +1,26 @@
 //! Reads and writes samples.
 
-use std::ffi::CStr;
+use pgrx::pg_sys::Oid;
 
-use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::{FromDatum, IntoDatum};
+use super::as_owner;
+use crate::pg::{self, Arena, Spi, Value};
 
-use super::{Parameter, Session, object};
-use crate::pg;
-
-const DELETE: &CStr = c"
+const DELETE: &str = "
     WITH gone AS (DELETE FROM approx._samples WHERE root = $1 OR relation = ANY ($2) RETURNING relation)
     DELETE FROM approx._sample_columns WHERE relation IN (TABLE gone)";
-const ENTER: &CStr = c"
+const ENTER: &str = "
     INSERT INTO approx._samples
     SELECT $1, $2, $3, $4, $5, clock_timestamp(), pg_relation_size($1), approx._changed_rows($1),
            ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
            $1, pg_relation_filenode($1)";
-const STORE: &CStr = c"
+const STORE: &str = "
     INSERT INTO approx._sample_columns
     SELECT $1, attname, $3, attnum, $4, $5 FROM pg_attribute WHERE attrelid = $1 AND attnum = $2";
-const STATES: &CStr = c"
+const STATES: &str = "
     SELECT relation::oid, root::oid, fraction, table_rows, growth, changed, is_rewritten, sizes
     FROM approx._sample_states WHERE relation = ANY ($1::regclass[])";
-const COLUMN: &CStr = c"
-    SELECT data FROM approx._sample_columns WHERE relation = $1::regclass AND name = $2 AND copy = $3 AND type = $4::regtype";
+const COLUMN: &str = "
+    SELECT data FROM approx._sample_columns WHERE relation = $1::regclass AND name = $2::name AND copy = $3 AND type = $4::regtype";
 
 /// What is stored of one table that has rows of its own.
 #[derive(Clone)]
@@ -41,114 +38,59 @@ pub struct Sample {
     pub is_rewritten: bool,
 }
 
-fn objects(tables: &[Oid]) -> Parameter {
-    (pg_sys::OIDARRAYOID, tables.to_vec().into_datum())
-}
-
-fn integer(value: i32) -> Parameter {
-    (pg_sys::INT4OID, value.into_datum())
-}
-
 /// Deletes the samples that were taken for a root, and those of some tables. It waits for
 /// any other transaction that has done so for one of those tables.
 pub fn delete(root: Oid, tables: &[Oid]) {
-    for &table in tables {
-        // SAFETY: it only takes a lock, of a kind that nothing else takes on a table.
-        unsafe {
-            pg_sys::LockDatabaseObject(
-                pg_sys::RelationRelationId,
-                table,
-                0,
-                pg_sys::ExclusiveLock as i32,
-            )
-        };
-    }
-    // SAFETY: each value has its parameter's type.
-    Session::open(|session| unsafe { session.write(DELETE, &[object(root), objects(tables)]) });
+    tables.iter().copied().for_each(pg::lock_table_as_object);
+    as_owner(|spi| spi.write(DELETE, &[spi.value(root), spi.value(tables.to_vec())]));
 }
 
 pub fn enter(table: Oid, root: Oid, fraction: f64, sizes: Vec<i32>, table_rows: i64) {
-    // SAFETY: each value has its parameter's type.
-    Session::open(|session| unsafe {
-        let (fraction, sizes) = (
-            (pg_sys::FLOAT8OID, fraction.into_datum()),
-            (pg_sys::INT4ARRAYOID, sizes.into_datum()),
-        );
-        session.write(
+    as_owner(|spi| {
+        let [table, root] = [table, root].map(|own| spi.value(own));
+        spi.write(
             ENTER,
-            &[
-                object(table),
-                object(root),
-                fraction,
-                sizes,
-                (pg_sys::INT8OID, table_rows.into_datum()),
-            ],
+            &[table, root, spi.value(fraction), spi.value(sizes), spi.value(table_rows)],
         );
     });
 }
 
-/// # Safety
-///
-/// `data` has variable length.
-pub unsafe fn store_column(table: Oid, column: i16, copy: usize, kind: Oid, data: Datum) {
-    let parameters = [
-        object(table),
-        integer(column.into()),
-        integer(copy as i32),
-        object(kind),
-        (pg_sys::BYTEAOID, Some(data)),
-    ];
-    // SAFETY: as the caller promises, and the other values have their parameters' types.
-    Session::open(|session| unsafe { session.write(STORE, &parameters) });
+/// `data` is a `bytea`.
+pub fn store_column(table: Oid, column: i16, copy: usize, kind: Oid, data: Value) {
+    as_owner(|spi| {
+        let [table, kind] = [table, kind].map(|own| spi.value(own));
+        spi.write(STORE, &[table, spi.value(column), spi.value(copy as i32), kind, data]);
+    });
 }
 
 /// The samples of those tables that have one.
 pub fn find(tables: &[Oid]) -> Vec<Sample> {
-    // SAFETY: the values have the types that the query gives them.
-    let sample = |[table, root, fraction, rows, growth, changed, is_rewritten, sizes]: [Option<Datum>;
-                      8]| unsafe {
-        let float = |value| f64::from_datum(value?, false);
+    let sample = |row: [Value; 8]| {
+        let [table, root, fraction, rows, growth, changed, is_rewritten, sizes] = row;
         Some(Sample {
-            table: Oid::from_datum(table?, false)?,
-            root: Oid::from_datum(root?, false)?,
-            fraction: float(fraction)?,
-            table_rows: i64::from_datum(rows?, false)? as f64,
-            sizes: Vec::from_datum(sizes?, false)?,
-            growth: float(growth)?,
-            changed: float(changed)?,
-            is_rewritten: bool::from_datum(is_rewritten?, false)?,
+            table: table.get()?,
+            root: root.get()?,
+            fraction: fraction.get()?,
+            table_rows: rows.get::<i64>()? as f64,
+            sizes: sizes.get::<Vec<Value>>()?.into_iter().map(Value::get).collect::<Option<_>>()?,
+            growth: growth.get()?,
+            changed: changed.get()?,
+            is_rewritten: is_rewritten.get()?,
         })
     };
-    let read = |session: &Session| {
-        // SAFETY: the value has its parameter's type.
-        let rows = unsafe { session.read(STATES, &[objects(tables)]) };
-        rows.into_iter().filter_map(sample).collect()
+    let read = |spi: Spi| {
+        spi.read(STATES, &[spi.value(tables.to_vec())]).into_iter().filter_map(sample).collect()
     };
-    Session::open(read).unwrap_or_default()
+    as_owner(read).unwrap_or_default()
 }
 
-/// A column's data in the current memory context, if it was sampled and still has that type.
-pub fn load_column(
-    table: Oid,
-    column: i16,
-    copy: usize,
-    kind: Oid,
-) -> Option<*mut pg_sys::varlena> {
-    // SAFETY: a column's name fits a `name`, and the data has variable length.
-    unsafe {
-        let (memory, mut name) = (pg_sys::CurrentMemoryContext, pg_sys::NameData::default());
-        pg_sys::namestrcpy(&mut name, pg_sys::get_attname(table, column, false));
-        let parameters = [
-            object(table),
-            (pg_sys::NAMEOID, Some((&raw mut name).into())),
-            integer(copy as i32),
-            object(kind),
-        ];
-        Session::open(|session| {
-            let [data] = *session.read(COLUMN, &parameters).first()?;
-            Some(pg::in_memory(memory, || {
-                pg_sys::pg_detoast_datum_copy(data.expect("not NULL").cast_mut_ptr())
-            }))
-        })?
-    }
+/// A column's data, as a `bytea` that is not toasted, if it was sampled and still has that type.
+pub fn load_column(arena: Arena, table: Oid, column: i16, copy: usize, kind: Oid) -> Option<Value> {
+    let name = pg::column_name(table, column)?;
+    as_owner(|spi| {
+        let [table, kind] = [table, kind].map(|own| spi.value(own));
+        let parameters = [table, spi.value(name.as_str()), spi.value(copy as i32), kind];
+        let [data] = *spi.read(COLUMN, &parameters).first()?;
+        Some(data.copy_to(arena))
+    })?
 }

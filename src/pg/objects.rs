@@ -1,8 +1,28 @@
-//! What the system catalogs say of functions and roles.
+//! What the system catalogs say of roles, types and relations.
 
-use pgrx::pg_sys;
+use std::ffi::{CStr, c_char};
 
-use super::decode_c;
+use pgrx::pg_sys::{self, Oid};
+
+use super::{decode_c, encode};
+
+/// # Safety
+///
+/// `text` is a C string or null.
+pub(super) unsafe fn name(text: *const c_char) -> Option<String> {
+    // SAFETY: as the caller promises.
+    (!text.is_null()).then(|| unsafe { decode_c(text) })
+}
+
+fn valid(object: Oid) -> Option<Oid> {
+    (object != pg_sys::InvalidOid).then_some(object)
+}
+
+/// A name as SQL would have it written.
+pub fn quoted(name: &str) -> String {
+    // SAFETY: it takes and gives a C string.
+    unsafe { decode_c(pg_sys::quote_identifier(encode(name))) }
+}
 
 /// Whether a function or a type is not built in.
 pub fn is_defined_by_user(object: pg_sys::Oid) -> bool {
@@ -17,39 +37,40 @@ pub unsafe fn borrows_rights(estate: *mut pg_sys::EState) -> bool {
 
 /// Whether a [`super::reader`] has rights that the caller lacks.
 pub fn is_borrowed(reader: pg_sys::Oid) -> bool {
-    // SAFETY: both only read the catalogs, and an unknown role has no members.
-    reader != pg_sys::InvalidOid
-        && unsafe { !pg_sys::has_privs_of_role(pg_sys::GetUserId(), reader) }
+    reader != pg_sys::InvalidOid && !has_rights_of(role(), reader)
 }
 
-/// Some of the columns of a function's row in `pg_proc`, copied to the current memory context.
-pub fn function_columns<const N: usize>(
-    function: pg_sys::Oid,
-    columns: [u32; N],
-) -> [Option<pg_sys::Datum>; N] {
-    let cache = pg_sys::SysCacheIdentifier::PROCOID as i32;
-    // SAFETY: the values point into a copy of the row, so they outlive the cache's entry.
-    unsafe {
-        let row = pg_sys::SearchSysCacheCopy(cache, function.into(), 0.into(), 0.into(), 0.into());
-        columns.map(|column| {
-            let mut is_null = row.is_null();
-            let value = (!is_null)
-                .then(|| pg_sys::SysCacheGetAttr(cache, row, column as i16, &mut is_null));
-            value.filter(|_| !is_null)
-        })
-    }
-}
-
-/// A function's name and argument types, for a message.
-pub fn signature(function: pg_sys::Oid) -> String {
-    // SAFETY: it gives a C string, which is the number if there is no such function.
-    unsafe { decode_c(pg_sys::format_procedure(function)) }
+/// Whether a role has another's rights without SET ROLE.
+pub fn has_rights_of(member: Oid, role: Oid) -> bool {
+    // SAFETY: it only reads the catalogs, and an unknown role has no members.
+    unsafe { pg_sys::has_privs_of_role(member, role) }
 }
 
 /// Whether the client has the rights that are in force, as it may not in a `SECURITY DEFINER` function.
 pub fn client_has_rights() -> bool {
-    // SAFETY: both only read the catalogs and globals.
-    unsafe { pg_sys::has_privs_of_role(pg_sys::GetOuterUserId(), role()) }
+    // SAFETY: it only reads a global.
+    has_rights_of(unsafe { pg_sys::GetOuterUserId() }, role())
+}
+
+pub fn is_superuser() -> bool {
+    // SAFETY: it only reads the catalogs.
+    unsafe { pg_sys::superuser() }
+}
+
+/// Runs `work` as a role, in a security-restricted operation. After an error, the abort puts the
+/// role back.
+pub fn as_role<T>(role: Oid, work: impl FnOnce() -> T) -> T {
+    let (mut caller, mut restrictions) = (pg_sys::InvalidOid, 0);
+    let switched = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+    // SAFETY: these only read and set globals, as for a SECURITY DEFINER function.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut caller, &mut restrictions);
+        pg_sys::SetUserIdAndSecContext(role, restrictions | switched as i32);
+    }
+    let result = work();
+    // SAFETY: as above.
+    unsafe { pg_sys::SetUserIdAndSecContext(caller, restrictions) };
+    result
 }
 
 /// The role whose rights are in force.
@@ -58,28 +79,96 @@ pub fn role() -> pg_sys::Oid {
     unsafe { pg_sys::GetUserId() }
 }
 
-/// The languages whose OIDs are fixed.
-#[derive(Clone, Copy)]
-pub enum Language {
-    Internal = 12,
-    C = 13,
-    Sql = 14,
+/// A type's name as the caller would write it. An unknown type is an error.
+pub fn type_name(kind: Oid) -> String {
+    // SAFETY: it gives a C string.
+    unsafe { decode_c(pg_sys::format_type_be(kind)) }
 }
 
-pub fn is_written_in(function: pg_sys::Oid, wanted: Language) -> bool {
-    let [language] = function_columns(function, [pg_sys::Anum_pg_proc_prolang]);
-    language.is_some_and(|language| language.value() == wanted as usize)
+/// The same for a cast, in which a bare `character` or `bit` would have a length of 1.
+pub fn type_name_for_cast(kind: Oid) -> String {
+    // SAFETY: it gives a C string.
+    unsafe { decode_c(pg_sys::format_type_with_typemod(kind, -1)) }
 }
 
-/// Whether a function is compiled code.
-pub fn is_native(function: pg_sys::Oid) -> bool {
-    [Language::Internal, Language::C].into_iter().any(|language| is_written_in(function, language))
+/// The same with its schema, whatever the search path is.
+pub fn qualified_type_name(kind: Oid) -> String {
+    // SAFETY: it gives a C string.
+    unsafe { decode_c(pg_sys::format_type_be_qualified(kind)) }
 }
 
-/// A function's COST.
-pub fn function_cost(function: pg_sys::Oid) -> f32 {
-    let [cost] = function_columns(function, [pg_sys::Anum_pg_proc_procost]);
-    cost.map_or(1.0, |cost| f32::from_bits(cost.value() as u32))
+/// A type's `typlen`, and whether it is passed by value. An unknown type is an error.
+pub fn type_layout(kind: Oid) -> (i16, bool) {
+    let (mut length, mut by_value) = (0, false);
+    // SAFETY: it only reads the catalogs.
+    unsafe { pg_sys::get_typlenbyval(kind, &mut length, &mut by_value) };
+    (length, by_value)
+}
+
+/// A type's `typtype`, or 0 if there is no such type.
+pub fn type_class(kind: Oid) -> u8 {
+    // SAFETY: it only reads the catalogs.
+    unsafe { pg_sys::get_typtype(kind) as u8 }
+}
+
+pub fn is_pseudo_type(kind: Oid) -> bool {
+    type_class(kind) == pg_sys::TYPTYPE_PSEUDO
+}
+
+/// The type of an array of a type, if there is one.
+pub fn array_type(element: Oid) -> Option<Oid> {
+    // SAFETY: it only reads the catalogs.
+    valid(unsafe { pg_sys::get_array_type(element) })
+}
+
+/// The type of an array's members, if it is an array.
+pub fn element_type(array: Oid) -> Option<Oid> {
+    // SAFETY: it only reads the catalogs.
+    valid(unsafe { pg_sys::get_element_type(array) })
+}
+
+pub fn collation_name(collation: Oid) -> Option<String> {
+    // SAFETY: it gives a C string or null.
+    unsafe { name(pg_sys::get_collation_name(collation)) }
+}
+
+pub fn schema_name(schema: Oid) -> Option<String> {
+    // SAFETY: it gives a C string or null.
+    unsafe { name(pg_sys::get_namespace_name(schema)) }
+}
+
+/// A relation's bare name, unquoted.
+pub fn relation_name(relation: Oid) -> Option<String> {
+    // SAFETY: it gives a C string or null.
+    unsafe { name(pg_sys::get_rel_name(relation)) }
+}
+
+pub fn column_name(relation: Oid, column: i16) -> Option<String> {
+    // SAFETY: it gives a C string or null.
+    unsafe { name(pg_sys::get_attname(relation, column, true)) }
+}
+
+/// A relation's `relkind`, or 0 if there is no such relation.
+pub fn relation_kind(relation: Oid) -> u8 {
+    // SAFETY: it only reads the catalogs.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 }
+}
+
+/// A relation by name, whoever may use its schema.
+pub fn find_relation(schema: &CStr, name: &CStr) -> Option<Oid> {
+    // SAFETY: both only read the catalogs, and find nothing in a schema that does not exist.
+    valid(unsafe {
+        pg_sys::get_relname_relid(name.as_ptr(), pg_sys::get_namespace_oid(schema.as_ptr(), true))
+    })
+}
+
+/// An unknown relation is an error.
+pub fn relation_owner(relation: Oid) -> Oid {
+    // SAFETY: the relation is locked and open while its row is read.
+    unsafe {
+        let relation = pgrx::PgRelation::with_lock(relation, pg_sys::AccessShareLock as i32);
+        (*relation.rd_rel).relowner
+    }
 }
 
 /// A table's name as the caller would write it, or its number if there is no such table.

@@ -1,81 +1,67 @@
 //! SQL that this library wrote, with its values bound.
 
-use std::ffi::CStr;
+use pgrx::pg_sys::{self, Datum};
 
-use pgrx::pg_sys::{self, Datum, Oid};
-
-use super::raw;
+use super::{Arena, ToValue, Value, encode, raw, with_scratch};
 use crate::error::trap;
 
-/// A parameter's type and value.
-pub type Parameter = (Oid, Option<Datum>);
+/// A connection to the server's own executor, with memory that lasts as long as it does.
+#[derive(Clone, Copy)]
+pub struct Spi<'s> {
+    arena: Arena<'s>,
+}
 
-/// A connection to the server's own executor.
-pub struct Spi(());
-
-impl Spi {
+impl Spi<'_> {
     /// All memory that `work` takes from PostgreSQL is freed after it.
-    pub fn connect<T>(work: impl FnOnce(&Self) -> T) -> T {
-        // SAFETY: the two calls pair up. After an error, the abort disconnects.
-        unsafe {
-            pg_sys::SPI_connect();
-            let result = work(&Self(()));
-            pg_sys::SPI_finish();
+    pub fn connect<T>(work: impl for<'s> FnOnce(Spi<'s>) -> T) -> T {
+        with_scratch(|arena| {
+            // SAFETY: it pairs up with the call below. After an error, the abort disconnects.
+            unsafe { pg_sys::SPI_connect() };
+            let result = work(Spi { arena });
+            // SAFETY: `work` has closed any connection that it opened.
+            unsafe { pg_sys::SPI_finish() };
             result
-        }
+        })
+    }
+}
+
+impl<'s> Spi<'s> {
+    pub fn arena(self) -> Arena<'s> {
+        self.arena
     }
 
-    /// The rows of a query that has at least N columns. They last as long as the connection.
-    ///
-    /// # Safety
-    ///
-    /// Each parameter's value has its type.
-    pub unsafe fn read<const N: usize>(
-        &self,
-        query: &CStr,
-        parameters: &[Parameter],
-    ) -> Vec<[Option<Datum>; N]> {
-        // SAFETY: as the caller promises, and a query that succeeds leaves its rows here.
-        unsafe {
-            self.execute(query, parameters, true);
-            let table = &*pg_sys::SPI_tuptable;
-            let row = |index: usize| {
-                std::array::from_fn(|column| {
-                    let mut is_null = false;
-                    let value = pg_sys::SPI_getbinval(
-                        *table.vals.add(index),
-                        table.tupdesc,
-                        column as i32 + 1,
-                        &mut is_null,
-                    );
-                    (!is_null).then_some(value)
-                })
-            };
-            (0..table.numvals as usize).map(row).collect()
-        }
+    /// A parameter.
+    pub fn value(self, value: impl ToValue) -> Value<'s> {
+        self.arena.value(value)
     }
 
-    /// # Safety
-    ///
-    /// Each parameter's value has its type.
-    pub unsafe fn write(&self, command: &CStr, parameters: &[Parameter]) {
-        // SAFETY: as the caller promises.
-        unsafe { self.execute(command, parameters, false) }
+    /// The first N columns of a query that only reads, under the active snapshot.
+    pub fn read<const N: usize>(self, query: &str, parameters: &[Value]) -> Vec<[Value<'s>; N]> {
+        self.execute(query, parameters, true)
     }
 
-    unsafe fn execute(&self, text: &CStr, parameters: &[Parameter], is_read_only: bool) {
-        let mut types: Vec<Oid> = parameters.iter().map(|parameter| parameter.0).collect();
-        let mut values: Vec<Datum> =
-            parameters.iter().map(|parameter| parameter.1.unwrap_or(Datum::null())).collect();
-        let nulls: Vec<u8> = parameters
-            .iter()
-            .map(|parameter| if parameter.1.is_some() { b' ' } else { b'n' })
-            .collect();
-        // SAFETY: SPI is connected, and the three arrays have one length.
-        let status = unsafe {
+    /// Runs commands, each of which sees what was written before it.
+    pub fn write(self, commands: &str, parameters: &[Value]) {
+        self.execute::<0>(commands, parameters, false);
+    }
+
+    fn execute<const N: usize>(
+        self,
+        text: &str,
+        parameters: &[Value],
+        is_read_only: bool,
+    ) -> Vec<[Value<'s>; N]> {
+        let text = self.arena.run(|| encode(text));
+        let mut types = Vec::from_iter(parameters.iter().map(|own| own.kind()));
+        let mut values =
+            Vec::from_iter(parameters.iter().map(|own| own.datum().unwrap_or(Datum::null())));
+        let nulls =
+            Vec::from_iter(parameters.iter().map(|own| if own.is_null() { b'n' } else { b' ' }));
+        // SAFETY: each value has its type, the arrays have one length, and the closure owns nothing.
+        let status = self.arena.run(|| unsafe {
             trap(|| {
                 raw::SPI_execute_with_args(
-                    text.as_ptr(),
+                    text,
                     parameters.len() as i32,
                     types.as_mut_ptr(),
                     values.as_mut_ptr(),
@@ -84,7 +70,51 @@ impl Spi {
                     0,
                 )
             })
-        };
+        });
         assert!(status >= 0, "a query failed with status {status}");
+        // SAFETY: the command has just succeeded.
+        unsafe { self.take_rows() }
+    }
+
+    /// The rows are copied, since the end of a subtransaction or of an inner connection frees them.
+    ///
+    /// # Safety
+    ///
+    /// SPI has been asked nothing since a command succeeded.
+    unsafe fn take_rows<const N: usize>(self) -> Vec<[Value<'s>; N]> {
+        // SAFETY: such a command leaves its rows here, or null. Each column is checked to exist.
+        unsafe {
+            let table = pg_sys::SPI_tuptable;
+            let Some(&pg_sys::SPITupleTable { tupdesc, vals, numvals, .. }) = table.as_ref() else {
+                return Vec::new();
+            };
+            let columns = &super::attributes(tupdesc)[..N];
+            let value = |row: usize, at: usize| {
+                let mut is_null = false;
+                let datum =
+                    pg_sys::SPI_getbinval(*vals.add(row), tupdesc, at as i32 + 1, &mut is_null);
+                Value::new(self.arena, columns[at].atttypid, (!is_null).then_some(datum))
+                    .copy_to(self.arena)
+            };
+            let row = |row| std::array::from_fn(|at| value(row, at));
+            let rows = (0..numvals as usize).map(row).collect();
+            pg_sys::SPI_freetuptable(table);
+            rows
+        }
+    }
+}
+
+impl Value<'_> {
+    /// A copy in other memory, neither compressed nor stored out of line.
+    pub fn copy_to<'b>(self, arena: Arena<'b>) -> Value<'b> {
+        let (length, by_value) = super::type_layout(self.kind());
+        // SAFETY: the datum has that layout, and its copy is made in the arena.
+        arena.run(|| unsafe {
+            let copy = self.datum().map(|datum| match length {
+                -1 => pg_sys::pg_detoast_datum_copy(datum.cast_mut_ptr()).into(),
+                _ => trap(|| raw::datumCopy(datum, by_value, length.into())),
+            });
+            Value::new(arena, self.kind(), copy)
+        })
     }
 }

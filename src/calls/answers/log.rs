@@ -3,14 +3,14 @@
 use hashbrown::HashTable;
 
 use super::key::Key;
-use crate::catalog::answers::{Attempt, LOT, Shelf};
+use crate::catalog::answers::{AnswerTable, MAX_KEYS_PER_QUERY, RunId};
 use crate::error::check_for_interrupts;
 
 /// Answers that follow each other in the log, from one attempt.
 #[derive(Clone, Copy)]
 struct Span {
     start: usize,
-    attempt: Attempt,
+    attempt: RunId,
     /// They were read from the table of remembered answers.
     is_recalled: bool,
 }
@@ -32,7 +32,7 @@ pub struct Log {
 #[derive(Clone, Copy)]
 pub struct Found {
     pub matched: bool,
-    pub attempt: Attempt,
+    pub attempt: RunId,
     /// Another statement paid for it.
     pub is_reused: bool,
 }
@@ -48,12 +48,12 @@ impl Log {
     }
 
     #[inline]
-    pub fn push(&mut self, key: Key, matched: bool, attempt: Attempt) {
+    pub fn push(&mut self, key: Key, matched: bool, attempt: RunId) {
         self.append(key, matched, attempt, false);
     }
 
     #[inline]
-    fn append(&mut self, key: Key, matched: bool, attempt: Attempt, is_recalled: bool) {
+    fn append(&mut self, key: Key, matched: bool, attempt: RunId, is_recalled: bool) {
         if !self
             .spans
             .last()
@@ -64,7 +64,7 @@ impl Log {
         self.entries.push(key.with_answer(matched));
     }
 
-    pub fn attempts(&self) -> impl Iterator<Item = Attempt> {
+    pub fn attempts(&self) -> impl Iterator<Item = RunId> {
         self.spans.iter().map(|span| span.attempt)
     }
 
@@ -91,11 +91,11 @@ impl Log {
     }
 
     /// Adds the remembered answers for those keys that have none.
-    pub fn recall(&mut self, shelf: &Shelf, mut keys: impl Iterator<Item = Key>) {
+    pub fn recall(&mut self, shelf: &AnswerTable, mut keys: impl Iterator<Item = Key>) {
         loop {
             let missing =
                 keys.by_ref().filter(|&key| self.find(key, shelf.memory.oldest).is_none());
-            let lot: Vec<[u8; 12]> = missing.take(LOT).map(Key::to_bytes).collect();
+            let lot: Vec<[u8; 12]> = missing.take(MAX_KEYS_PER_QUERY).map(Key::to_bytes).collect();
             if lot.is_empty() {
                 return;
             }
@@ -106,8 +106,8 @@ impl Log {
     }
 
     /// Remembers the answers that the table does not have yet, if this transaction can.
-    pub fn store(&mut self, shelf: &Shelf) {
-        if !Shelf::is_writable() || self.stored == self.entries.len() {
+    pub fn store(&mut self, shelf: &AnswerTable) {
+        if !AnswerTable::is_writable() || self.stored == self.entries.len() {
             return;
         }
         let (done, mut has_written) =
@@ -117,7 +117,7 @@ impl Log {
             self.spans.iter().enumerate().skip(first).filter(|span| !span.1.is_recalled)
         {
             let end = self.spans.get(index + 1).map_or(self.entries.len(), |next| next.start);
-            for lot in self.entries[span.start.max(done)..end].chunks(LOT) {
+            for lot in self.entries[span.start.max(done)..end].chunks(MAX_KEYS_PER_QUERY) {
                 let answers = lot
                     .iter()
                     .map(|entry| entry.split())

@@ -15,7 +15,7 @@ use pgrx::pg_sys::{self, Oid};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::statement::Statement;
-use crate::catalog::answers::Shelf;
+use crate::catalog::answers::AnswerTable;
 use crate::catalog::{Memory, Registration};
 use crate::pg;
 use crate::rows::expression::Expression;
@@ -58,7 +58,7 @@ impl Identity {
 pub struct Answers {
     pub keys: Keys,
     pub log: Rc<RefCell<Log>>,
-    pub shelf: Option<Shelf>,
+    pub shelf: Option<AnswerTable>,
 }
 
 /// The memories of a predicate's functions, if it has functions and every one is remembered.
@@ -116,8 +116,10 @@ impl Answers {
             statement.log(Identity { digest, role: pg::role(), functions: functions.collect() });
         let Some(memories) = memories else { return Self::private(inputs, log) };
         let oldest = memories.iter().fold(i64::MIN, |oldest, memory| oldest.max(memory.oldest));
-        let shelf =
-            Shelf { memory: Memory { oldest, ..memories[0] }, definition: template.functions[0].1 };
+        let shelf = AnswerTable {
+            memory: Memory { oldest, ..memories[0] },
+            definition: template.functions[0].1,
+        };
         Self { keys: Keys::Portable(digest.to_le_bytes()), log, shelf: Some(shelf) }
     }
 

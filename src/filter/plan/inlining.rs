@@ -84,7 +84,7 @@ pub unsafe fn restored(
     // SAFETY: these are the steps of `preprocess_expression`, none of which changes its argument.
     unsafe {
         let written = pg::items::<Node>(written).chunks(2).find(|pair| pair[0] == place)?[1];
-        catalog::depend_on(root);
+        catalog::depend_on(pg::Arena::current().at(root));
         let written = pg::without_join_aliases(root, written);
         let outer = Hook::set(Some(blocks));
         let was = (OUTER_HOOK.replace(outer.0), HAS_BLOCKED.replace(false));

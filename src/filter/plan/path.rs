@@ -40,10 +40,12 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
     // SAFETY: all nodes are the planner's, and the child is a complete path of this relation.
     unsafe {
         pg_sys::set_cheapest(rel);
-        catalog::depend_on(root);
+        catalog::depend_on(pg::Arena::current().at(root));
         let mut child = (*rel).cheapest_total_path;
-        let (inputs, registrations) =
-            (inputs::find(call.predicate), Registration::all(call.predicate));
+        let (inputs, registrations) = (
+            inputs::find(call.predicate),
+            Registration::all(pg::Arena::current().at(call.predicate)),
+        );
         let marks = pg::items::<pg_sys::PlanRowMark>((*root).rowMarks);
         let (prefilters, tests, columns) = call.extras();
         let (features, feature_values) = features::of_call(root, &call, columns);

@@ -1,12 +1,12 @@
 //! `approx.analyze_prefilters`: tries a predicate and its prefilters on a uniform sample of a query's rows.
 
 use std::collections::HashSet;
-use std::ffi::{CStr, c_char};
+use std::ffi::c_char;
 use std::time::Instant;
 
 use approx_prefilters::Sample;
+use pgrx::PgLogLevel;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Node, Oid, Query};
-use pgrx::{IntoDatum, PgLogLevel};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
@@ -36,8 +36,10 @@ pub fn analyze(call: FunctionCallInfo) -> Datum {
     // SAFETY: the types are those of the SQL declaration, and the query's columns are checked against the predicate's.
     unsafe {
         let [predicate, arguments, budget] = pg::arguments(call);
-        let (predicate, text) =
-            (catalog::owned_function(predicate), pg::query_text(arguments, "arguments"));
+        let (predicate, text) = (
+            catalog::owned_function(predicate.map(|own| Oid::from(own.value() as u32))),
+            pg::query_text(arguments, "arguments"),
+        );
         let budget = budget.map(|calls| calls.value() as i64).filter(|&calls| calls > 0);
         let budget = budget.unwrap_or_else(|| messages::invalid_budget().raise()) as usize;
         trap(|| raw::PreventCommandIfReadOnly(c"approx.analyze_prefilters".as_ptr()));
@@ -198,14 +200,11 @@ impl Drawn {
                 arguments.join(", ")
             );
             pg_sys::SPI_register_relation(self.relation);
-            let (places, started) =
-                ((pg_sys::INT8ARRAYOID, self.places.clone().into_datum()), Instant::now());
-            let rows = pg::with_settings(SETTINGS, || {
-                spi.read::<1>(CStr::from_ptr(pg::encode(&text)), &[places])
-            });
+            let (places, started) = (spi.value(self.places.clone()), Instant::now());
+            let rows = pg::with_settings(SETTINGS, || spi.read::<1>(&text, &[places]));
             let (ms, calls) = (started.elapsed().as_secs_f64() * 1e3, statement::last_calls());
             (
-                rows.iter().flatten().flatten().map(|place| place.value() as i64).collect(),
+                rows.iter().flatten().filter_map(|place| place.get()).collect(),
                 (calls > 0).then(|| ms / calls as f64),
             )
         })

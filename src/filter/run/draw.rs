@@ -11,13 +11,13 @@ use pgrx::pg_sys;
 
 use super::load::Loaded;
 use crate::calls::answers::{Answers, Found, mix};
-use crate::catalog::answers::Attempt;
+use crate::catalog::answers::RunId;
 use crate::settings;
 
 pub struct Run {
     pub request: Request,
     pub population: Population,
-    pub attempt: Attempt,
+    pub attempt: RunId,
     /// Tells this run from the statement's others, which have the same seed.
     stream: u64,
     /// Some answers in the log are not among the known ones.
@@ -49,7 +49,7 @@ impl Run {
         ];
         // Another release would ask other questions with the same seed.
         let release = env!("CARGO_PKG_VERSION").bytes().map(u64::from);
-        let attempt = Attempt {
+        let attempt = RunId {
             started: now(),
             fingerprint: asked.into_iter().chain(release).fold(fingerprint, mix) as i64,
             seed,
@@ -70,7 +70,7 @@ impl Run {
         // A budget that steers a method and can also fail it would fail it again, for ever.
         let would_fail = matches!(request.goal, Goal::Joint { .. }) && steering.budget.is_some();
         let can_repeat = !request.is_exact() && !would_fail;
-        let is_repeated = |other: &Attempt| {
+        let is_repeated = |other: &RunId| {
             can_repeat
                 && other.fingerprint == attempt.fingerprint
                 && settings::seed().is_none_or(|set| set == other.seed)

@@ -68,7 +68,7 @@ impl Selector {
             planned
                 .template
                 .take_if(|template| hides_values && template.sources.iter().any(Option::is_none));
-            let registrations = Registration::all(expressions.predicate);
+            let registrations = Registration::all(pg::Arena::current().at(expressions.predicate));
             let features = planned
                 .features
                 .iter()

@@ -30,8 +30,7 @@ const LOT: usize = 1000;
 
 /// Runs statements that this module or its sibling wrote.
 pub fn execute(text: &str) {
-    // SAFETY: the text ends in a NUL, and has no parameters.
-    pg::Spi::connect(|spi| unsafe { spi.write(std::ffi::CStr::from_ptr(pg::encode(text)), &[]) });
+    pg::Spi::connect(|spi| spi.write(text, &[]));
 }
 
 fn open(name: &str) -> PgRelation {

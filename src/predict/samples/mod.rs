@@ -212,7 +212,14 @@ impl Samples {
             (&Origin::Column(column, kind), Some((table, copy))) => {
                 // SAFETY: the catalog gives the data only for the type that it was packed as.
                 let unpack = |format: Format| unsafe {
-                    format.unpack(samples::load_column(table, column, copy, format.kind)?)
+                    let data = samples::load_column(
+                        pg::Arena::current(),
+                        table,
+                        column,
+                        copy,
+                        format.kind,
+                    )?;
+                    format.unpack(data.datum()?.cast_mut_ptr())
                 };
                 Format::of(kind)
                     .and_then(unpack)

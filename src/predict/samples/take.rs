@@ -230,7 +230,11 @@ fn store(table: &PgRelation, first: usize, copies: &[&[usize]]) {
                         number,
                         copy,
                         format.kind,
-                        format.pack(values),
+                        pg::Value::new(
+                            pg::Arena::current(),
+                            pg_sys::BYTEAOID,
+                            Some(format.pack(values)),
+                        ),
                     )
                 });
             }

@@ -37,7 +37,7 @@ impl Candidates {
         let mut found = Self::default();
         // SAFETY: the parts of a preprocessed expression are preprocessed.
         unsafe {
-            catalog::depend_on(root);
+            catalog::depend_on(pg::Arena::current().at(root));
             for part in pg::conjuncts(predicate) {
                 if inputs::is_built_in(part) {
                     found.free.push(part);
@@ -131,7 +131,7 @@ unsafe fn describe(part: *mut Node, entries: &[Entry]) -> Predicate {
             expense(Cost { measured_ms: None, ..cost }, least)
         }
         // SAFETY: the part is valid.
-        None => Costs::of(&unsafe { Registration::all(part) })
+        None => Costs::of(&unsafe { Registration::all(pg::Arena::current().at(part)) })
             .ms
             .map_or(guess.max(LEAST_PREDICATE_MS), |ms| ms[1]),
     };

@@ -1,0 +1,66 @@
+//! Reading and defining settings.
+
+use std::ffi::{CStr, CString, c_char, c_void};
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+
+/// A setting's value, whoever may see it. None if there is no such setting.
+pub fn setting(name: &CStr) -> Option<CString> {
+    // SAFETY: it gives a C string or null, which is copied at once.
+    unsafe {
+        let value = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        (!value.is_null()).then(|| CStr::from_ptr(value).to_owned())
+    }
+}
+
+/// What a text setting may be set to.
+pub trait TextCheck {
+    /// Goes with the error for any other value.
+    const HINT: &'static CStr;
+
+    fn accepts(value: &CStr) -> bool;
+}
+
+/// Defines a text setting that every user may set.
+pub fn define_checked_setting<C: TextCheck>(
+    name: &'static CStr,
+    summary: &'static CStr,
+    details: &'static CStr,
+    value: &'static GucSetting<Option<CString>>,
+) {
+    unsafe extern "C-unwind" fn check<C: TextCheck>(
+        value: *mut *mut c_char,
+        _: *mut *mut c_void,
+        _: pg_sys::GucSource::Type,
+    ) -> bool {
+        // SAFETY: PostgreSQL passes a C string or null, and only reads the hint.
+        crate::error::boundary(|| unsafe {
+            let is_valid = (*value).is_null() || C::accepts(CStr::from_ptr(*value));
+            if !is_valid {
+                pg_sys::GUC_check_errhint_string = C::HINT.as_ptr().cast_mut();
+            }
+            is_valid
+        })
+    }
+    let (context, flags) = (GucContext::Userset, GucFlags::default());
+    // SAFETY: the hook lets no panic out, and changes neither the value nor its extra.
+    unsafe {
+        GucRegistry::define_string_guc_with_hooks(
+            name,
+            summary,
+            details,
+            value,
+            context,
+            flags,
+            Some(check::<C>),
+            None,
+            None,
+        );
+    }
+}
+
+/// Makes it an error to set a name with this prefix that has not been defined.
+pub fn reserve_setting_prefix(prefix: &CStr) {
+    // SAFETY: it copies the C string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+}

@@ -1,0 +1,31 @@
+//! The state of the current transaction, and its locks.
+
+use pgrx::pg_sys::{self, Oid};
+
+/// Whether this transaction can write. A standby's are all read-only.
+pub fn can_write() -> bool {
+    // SAFETY: both only read globals.
+    unsafe { !pg_sys::XactReadOnly && !pg_sys::IsInParallelMode() }
+}
+
+/// Whether one snapshot serves the whole transaction, as at REPEATABLE READ and SERIALIZABLE.
+pub fn has_transaction_snapshot() -> bool {
+    // SAFETY: it only reads a setting.
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Takes a lock that stands for a table, until the transaction ends. PostgreSQL never takes it.
+pub fn lock_table_as_object(table: Oid) {
+    let mode = pg_sys::ExclusiveLock as i32;
+    // SAFETY: any numbers make a lock's tag.
+    unsafe { pg_sys::LockDatabaseObject(pg_sys::RelationRelationId, table, 0, mode) }
+}
+
+/// Has every cached plan that depends on a table made again, here at once and elsewhere on commit.
+pub fn invalidate_plans(table: Oid) {
+    // SAFETY: an unknown table is an error, and so is a new command where none may start.
+    unsafe {
+        pg_sys::CacheInvalidateRelcacheByRelid(table);
+        pg_sys::CommandCounterIncrement();
+    }
+}
