@@ -13,9 +13,12 @@ const MAX_QUERY_MB: usize = 16;
 
 /// The text of the argument with this name, which must hold a query.
 pub unsafe fn query_text<'a>(argument: Option<Datum>, name: &str) -> &'a [u8] {
-    let Some(argument) = argument else { crate::messages::null(name, "Give a query.").raise() };
     // SAFETY: the caller gives a text.
-    let text = unsafe { bytes(argument) };
+    within_limit(argument.map(|text| unsafe { bytes(text) }), name)
+}
+
+pub(super) fn within_limit<'a>(text: Option<&'a [u8]>, name: &str) -> &'a [u8] {
+    let Some(text) = text else { crate::messages::null(name, "Give a query.").raise() };
     if text.len() > MAX_QUERY_MB << 20 {
         let fact = format!("{name} cannot be longer than {MAX_QUERY_MB} MB");
         Message::new(ERRCODE_PROGRAM_LIMIT_EXCEEDED, fact, "Put its long lists in a table.")
