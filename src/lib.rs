@@ -23,7 +23,7 @@ extern "C-unwind" fn _PG_init() {
         settings::define();
         filter::install();
         clause::install();
-        predict::explain::install();
+        pg::install_explain_hooks();
         utility::install();
     });
 }

@@ -74,9 +74,10 @@ unsafe extern "C-unwind" fn process(
             )
         };
         let run = || run_into(statement, receiver);
-        if explain::has_option(statement) {
+        let given = pg::Arena::current().at(statement);
+        if given.is_explain_with(explain::OPTION) {
             let trapped = |statement, receiver| trap(|| run_into(statement, receiver));
-            return boundary(|| explain::run(statement, receiver, &trapped));
+            return boundary(|| explain::run(pg::ExplainCommand::new(given, receiver, &trapped)));
         }
         let command: *mut Node = (*statement).utilityStmt;
         if let Some(block) = pg::cast::<pg_sys::DoStmt>(command) {

@@ -249,3 +249,15 @@ pub fn statistics<T>(
         Some(result)
     }
 }
+
+/// The type under any domains.
+pub fn base_type(kind: Oid) -> Oid {
+    // SAFETY: it only reads the catalogs, and raises an error for an unknown type.
+    unsafe { pg_sys::getBaseType(kind) }
+}
+
+/// Whether an extension is installed in this database.
+pub fn has_extension(name: &CStr) -> bool {
+    // SAFETY: the name ends in a NUL, and it only reads the catalogs.
+    unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) != pg_sys::InvalidOid }
+}

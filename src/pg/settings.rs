@@ -64,3 +64,31 @@ pub fn reserve_setting_prefix(prefix: &CStr) {
     // SAFETY: it copies the C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
 }
+
+/// Runs `work` as a function with SET clauses is run. After an error, the abort puts the settings back.
+pub fn with_settings<'a, T>(
+    settings: impl IntoIterator<Item = (&'a str, &'a str)>,
+    work: impl FnOnce() -> T,
+) -> T {
+    // SAFETY: the strings end in a NUL, and the level is closed here.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            let (context, source) =
+                (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+            pg_sys::set_config_option(
+                super::encode(name),
+                super::encode(value),
+                context,
+                source,
+                pg_sys::GucAction::GUC_ACTION_SAVE,
+                true,
+                0,
+                false,
+            );
+        }
+        let result = work();
+        pg_sys::AtEOXact_GUC(true, level);
+        result
+    }
+}

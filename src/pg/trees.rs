@@ -40,16 +40,6 @@ impl<'a> Ref<'a, Query> {
     }
 }
 
-impl<'a> Ref<'a, Plan> {
-    /// The nodes directly under this one.
-    pub fn inputs(self) -> Vec<Self> {
-        // SAFETY: the nodes under a valid plan are valid.
-        unsafe {
-            super::subplans(self.as_ptr()).into_iter().map(|plan| self.arena().at(plan)).collect()
-        }
-    }
-}
-
 impl<'a> Ref<'a, pg_sys::CustomScan> {
     pub fn plan(self) -> Ref<'a, Plan> {
         // SAFETY: a scan starts with a plan.

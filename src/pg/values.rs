@@ -115,12 +115,16 @@ pub unsafe fn decode_text(text: pg_sys::Datum) -> String {
 /// A string as server text in the current memory context. Any part of it that is not ASCII came
 /// from [`decode`].
 pub fn encode(text: &str) -> *mut c_char {
-    let bytes: Cow<[u8]> = if is_utf8() {
+    c_string(&encoded(text))
+}
+
+/// The same as bytes.
+pub fn encoded(text: &str) -> Cow<'_, [u8]> {
+    if is_utf8() {
         text.as_bytes().into()
     } else {
         text.chars().map(|character| character as u8).collect()
-    };
-    c_string(&bytes)
+    }
 }
 
 /// A value of type `json`.

@@ -325,15 +325,17 @@ pub fn prunes_as_it_runs(append: &pg_sys::Append) -> bool {
     since!(18, append.part_prune_index >= 0, !append.part_prune_info.is_null())
 }
 
-/// The planner's guess at the members of an array.
-pub unsafe fn array_length(array: *mut Node) -> f64 {
-    // SAFETY: the expression is valid, and no planner is needed.
-    unsafe {
-        since!(
-            17,
-            pg_sys::estimate_array_length(std::ptr::null_mut(), array),
-            f64::from(pg_sys::estimate_array_length(array))
-        )
+impl super::Node<'_> {
+    /// The planner's guess at the members of an array.
+    pub fn array_length(self) -> f64 {
+        // SAFETY: the expression is valid, and no planner is needed.
+        unsafe {
+            since!(
+                17,
+                pg_sys::estimate_array_length(std::ptr::null_mut(), self.as_ptr()),
+                f64::from(pg_sys::estimate_array_length(self.as_ptr()))
+            )
+        }
     }
 }
 

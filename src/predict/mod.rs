@@ -16,49 +16,43 @@ mod walk;
 use std::time::Instant;
 
 use approx_predict::{Calibration, pace};
-use pgrx::pg_sys::{Datum, FunctionCallInfo, PlannedStmt};
+use pgrx::pg_sys::PlannedStmt;
 
 use crate::catalog;
-use crate::pg::{self, sql_function};
+use crate::pg::{self, Arena, Arguments, BoundPlan, Ref, Value, export};
 use walk::Subject;
 
-sql_function!("approx_predict", predict);
-sql_function!("approx_check_calibrated", check_calibrated);
+export!("approx_predict", predict);
+export!("approx_check_calibrated", check_calibrated);
 
 /// The units as they stand at this moment.
 fn calibration() -> Calibration {
     catalog::calibration::load().unwrap_or_else(|| messages::not_calibrated().raise()).at(pace())
 }
 
-fn check_calibrated(_: FunctionCallInfo) -> Datum {
+fn check_calibrated(call: Arguments) -> Value {
     calibration();
-    true.into()
+    call.arena().value(true)
 }
 
-fn predict(call: FunctionCallInfo) -> Datum {
+fn predict(call: Arguments) -> Value {
     let started = Instant::now();
-    // SAFETY: the types are those of the SQL declaration, and planning has locked the tables.
-    pg::json(&unsafe {
-        let [query, needs_time] = pg::arguments(call);
-        let query = pg::query_text(query, "query");
-        let calibration = needs_time.is_some_and(|flag| flag.value() != 0).then(calibration);
-        pg::in_passing_memory(|| {
-            let subject = Subject::new(plan(query), std::ptr::null_mut(), false);
-            match calibration {
-                Some(calibration) => report::predict(subject, &calibration, started).fields,
-                None => report::selectivities(subject),
-            }
-        })
-    })
+    let [query, needs_time] = call.values();
+    let query = query.query_text("query");
+    let calibration = (needs_time.get() == Some(true)).then(calibration);
+    call.json(&pg::with_scratch(|arena| {
+        let subject = Subject::new(BoundPlan::without_parameters(plan(arena, query)), false);
+        match calibration {
+            Some(calibration) => report::predict(subject, &calibration, started).fields,
+            None => report::selectivities(subject),
+        }
+    }))
 }
 
 /// Plans one statement as a client's would be, and checks the caller's rights to it.
-fn plan(text: &[u8]) -> *mut PlannedStmt {
-    let query = pg::analyse(text).unwrap_or_else(|| messages::not_one_query().raise());
-    // SAFETY: the query is analysed and rewritten, and the plan is its own.
-    unsafe {
-        let planned = pg::plan(query, pg::c_string(text), true);
-        pg::check_rights(planned);
-        planned
-    }
+fn plan<'a>(arena: Arena<'a>, text: &[u8]) -> Ref<'a, PlannedStmt> {
+    let query = arena.analyse(text).unwrap_or_else(|| messages::not_one_query().raise());
+    let planned = query.plan(arena.source_text(text), true);
+    planned.check_rights();
+    planned
 }

@@ -1,10 +1,10 @@
 //! The work of evaluating an expression once. The planner takes nearly every function for one operator.
 
 use approx_predict::{Price, Unit};
-use pgrx::pg_sys::{self, Node, NodeTag, Oid};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 
 use crate::catalog::Registration;
-use crate::pg;
+use crate::pg::{self, Node};
 
 /// The bytes of a text of which nothing is known.
 const DEFAULT_BYTES: f64 = 32.0;
@@ -14,76 +14,63 @@ const OR_SHARE: f64 = 0.9;
 const COMPARISONS: [&str; 7] = ["eq", "ne", "lt", "le", "gt", "ge", "cmp"];
 
 /// Subqueries, and the arguments of aggregates, are not counted. `bytes` gives a column's mean length.
-///
-/// # Safety
-///
-/// `expression` is a plan's, or null.
-pub unsafe fn of(expression: *mut Node, bytes: &mut dyn FnMut(*mut Node) -> Option<f64>) -> Price {
-    let (mut price, mut pending) =
-        (Price::new(), Vec::from_iter((!expression.is_null()).then_some((expression, 1.0))));
-    // SAFETY: the children of a valid expression are valid.
-    unsafe {
-        while let Some((node, times)) = pending.pop() {
-            let (mut children, mut next) = (pg::children(node), 1.0);
-            let mut length = || {
-                children
-                    .iter()
-                    .find_map(|&child| pg::first(child, &mut *bytes))
-                    .unwrap_or(DEFAULT_BYTES)
-            };
-            let own = match (*node).type_ {
-                NodeTag::T_Aggref | NodeTag::T_WindowFunc | NodeTag::T_SubPlan => continue,
-                NodeTag::T_BoolExpr => {
-                    let is_and =
-                        (*node.cast::<pg_sys::BoolExpr>()).boolop == pg_sys::BoolExprType::AND_EXPR;
-                    next = if is_and { AND_SHARE } else { OR_SHARE };
-                    vec![(Unit::Operator, 0.5)]
-                }
-                NodeTag::T_CaseWhen => {
-                    next = AND_SHARE;
-                    vec![(Unit::Operator, 0.5)]
-                }
-                NodeTag::T_ScalarArrayOpExpr => {
-                    let test = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
-                    let members = pg::array_length(pg::items(test.args)[1]);
-                    let tries =
-                        if test.hashfuncid == pg_sys::InvalidOid { 0.85 * members } else { 1.0 };
-                    let mut own: Price = call(test.opfuncid, test.args, &mut length)
-                        .into_iter()
-                        .map(|part| (part.0, part.1 * tries))
-                        .collect();
-                    own.push((
-                        if test.hashfuncid == pg_sys::InvalidOid {
-                            Unit::Operator
-                        } else {
-                            Unit::GroupProbe
-                        },
-                        tries + 1.0,
-                    ));
-                    own
-                }
-                NodeTag::T_CoerceViaIO => vec![(Unit::Function, 2.0)],
-                NodeTag::T_NullTest | NodeTag::T_BooleanTest | NodeTag::T_CoalesceExpr => {
-                    vec![(Unit::Operator, 0.5)]
-                }
-                NodeTag::T_ArrayExpr | NodeTag::T_RowExpr | NodeTag::T_SubscriptingRef => {
-                    vec![(Unit::Function, 1.0)]
-                }
-                _ => {
-                    let arguments = pg::list(children.iter().copied());
-                    pg::functions(node)
-                        .into_iter()
-                        .flat_map(|function| call(function, arguments, &mut length))
-                        .collect()
-                }
-            };
-            price.extend(own.into_iter().map(|(unit, amount)| (unit, amount * times)));
-            pending.extend(
-                children
-                    .drain(..)
-                    .zip(std::iter::successors(Some(times), |times| Some(times * next))),
-            );
-        }
+pub fn of<'a>(expressions: &[Node<'a>], bytes: &mut dyn FnMut(Node<'a>) -> Option<f64>) -> Price {
+    let mut price = Price::new();
+    let mut pending = Vec::from_iter(expressions.iter().map(|&expression| (expression, 1.0)));
+    while let Some((node, times)) = pending.pop() {
+        let (mut children, mut next) = (node.children(), 1.0);
+        let mut length = || {
+            children
+                .iter()
+                .find_map(|&child| child.walk().find_map(&mut *bytes))
+                .unwrap_or(DEFAULT_BYTES)
+        };
+        let own = match node.tag() {
+            NodeTag::T_Aggref | NodeTag::T_WindowFunc | NodeTag::T_SubPlan => continue,
+            _ if let Some(logic) = node.cast::<pg_sys::BoolExpr>() => {
+                let is_and = logic.boolop == pg_sys::BoolExprType::AND_EXPR;
+                next = if is_and { AND_SHARE } else { OR_SHARE };
+                vec![(Unit::Operator, 0.5)]
+            }
+            NodeTag::T_CaseWhen => {
+                next = AND_SHARE;
+                vec![(Unit::Operator, 0.5)]
+            }
+            _ if let Some(test) = node.cast::<pg_sys::ScalarArrayOpExpr>() => {
+                let members = test.args()[1].array_length();
+                let tries =
+                    if test.hashfuncid == pg_sys::InvalidOid { 0.85 * members } else { 1.0 };
+                let mut own: Price = call(test.opfuncid, &test.args(), &mut length)
+                    .into_iter()
+                    .map(|part| (part.0, part.1 * tries))
+                    .collect();
+                own.push((
+                    if test.hashfuncid == pg_sys::InvalidOid {
+                        Unit::Operator
+                    } else {
+                        Unit::GroupProbe
+                    },
+                    tries + 1.0,
+                ));
+                own
+            }
+            NodeTag::T_CoerceViaIO => vec![(Unit::Function, 2.0)],
+            NodeTag::T_NullTest | NodeTag::T_BooleanTest | NodeTag::T_CoalesceExpr => {
+                vec![(Unit::Operator, 0.5)]
+            }
+            NodeTag::T_ArrayExpr | NodeTag::T_RowExpr | NodeTag::T_SubscriptingRef => {
+                vec![(Unit::Function, 1.0)]
+            }
+            _ => node
+                .functions()
+                .into_iter()
+                .flat_map(|function| call(function, &children, &mut length))
+                .collect(),
+        };
+        price.extend(own.into_iter().map(|(unit, amount)| (unit, amount * times)));
+        pending.extend(
+            children.drain(..).zip(std::iter::successors(Some(times), |times| Some(times * next))),
+        );
     }
     price.sort_by_key(|part| part.0);
     price
@@ -92,11 +79,7 @@ pub unsafe fn of(expression: *mut Node, bytes: &mut dyn FnMut(*mut Node) -> Opti
         .collect()
 }
 
-unsafe fn call(
-    function: Oid,
-    arguments: *mut pg_sys::List,
-    bytes: &mut dyn FnMut() -> f64,
-) -> Price {
+fn call(function: Oid, arguments: &[Node], bytes: &mut dyn FnMut() -> f64) -> Price {
     let cost = f64::from(pg::function_cost(function));
     if pg::is_defined_by_user(function) {
         return match Registration::of(function).and_then(|own| own.ms) {
@@ -105,23 +88,15 @@ unsafe fn call(
             None => vec![(Unit::Procedure, cost.max(100.0) / 100.0)],
         };
     }
-    // SAFETY: the function exists, and its arguments are valid expressions or lists of them.
-    let (name, types, pattern) = unsafe {
-        let (name, arguments) =
-            (pg::decode_c(pg_sys::get_func_name(function)), pg::items::<Node>(arguments));
-        let pattern = arguments.last().and_then(|&last| pg::cast::<pg_sys::Const>(last));
-        let pattern = pattern
-            .filter(|constant| constant.consttype == pg_sys::TEXTOID && !constant.constisnull);
-        (
-            name,
-            crate::catalog::types(function).unwrap_or_default(),
-            pattern.map(|constant| pg::bytes(constant.constvalue)),
-        )
-    };
+    let name = pg::function_name(function).unwrap_or_default();
+    let types = crate::catalog::types(function).unwrap_or_default();
+    let pattern = arguments.last().and_then(|last| last.cast::<pg_sys::Const>());
+    let pattern = pattern
+        .filter(|constant| constant.consttype == pg_sys::TEXTOID)
+        .and_then(|constant| constant.value().get::<&[u8]>());
     let is_comparison = COMPARISONS.iter().any(|end| name.ends_with(end)) && types.len() == 3;
     let is_text = |kind: &Oid| [pg_sys::TEXTOID, pg_sys::BPCHAROID].contains(kind);
-    // SAFETY: it only reads the catalogs.
-    let is_long = |&kind: &Oid| unsafe { pg_sys::get_typlen(kind) } < 0;
+    let is_long = |&kind: &Oid| pg::type_layout(kind).0 < 0;
     match () {
         _ if name.contains("regex") => vec![(Unit::Function, 2.0), (Unit::RegexByte, bytes())],
         _ if name.contains("like") => {
@@ -167,11 +142,9 @@ unsafe fn call(
 
 /// The work of comparing two values of a type: for their order, or only for equality.
 pub fn comparison(kind: Oid, is_order: bool) -> (Unit, f64) {
-    // SAFETY: both only read the catalogs, for a type that a column has.
-    match unsafe { pg_sys::getBaseType(kind) } {
+    match pg::base_type(kind) {
         pg_sys::NUMERICOID => (Unit::NumericCompare, 1.0),
-        // SAFETY: as above.
-        kind if unsafe { pg_sys::get_typlen(kind) } > 0 => (Unit::Operator, 1.0),
+        kind if pg::type_layout(kind).0 > 0 => (Unit::Operator, 1.0),
         _ => (if is_order { Unit::TextOrder } else { Unit::TextCompare }, 1.0),
     }
 }

@@ -1,14 +1,11 @@
 //! Puts a prediction into EXPLAIN's output.
 
-use std::ffi::CStr;
-use std::ptr::null;
-
-use pgrx::pg_sys::{self, ExplainFormat, ExplainState};
+use pgrx::pg_sys::ExplainFormat;
 use serde_json::Value;
 
 use super::messages;
 use super::report::Report;
-use crate::pg;
+use crate::pg::{self, Explain};
 
 const QUANTILES: [&str; 5] = ["p05", "p25", "p50", "p75", "p95"];
 const CAUSES: [&str; 3] = ["rows", "units", "model"];
@@ -28,10 +25,8 @@ pub fn insert(
         Some("xml") => (ExplainFormat::EXPLAIN_FORMAT_XML, b"  </Query>\n</explain>"),
         Some("yaml") => (ExplainFormat::EXPLAIN_FORMAT_YAML, b""),
         _ => {
-            // SAFETY: the text ends in a NUL.
-            let encoded =
-                |line: &String| unsafe { CStr::from_ptr(pg::encode(line)) }.to_bytes().to_vec();
-            return lines.extend(text(report, actual_ms).iter().map(encoded));
+            return lines
+                .extend(text(report, actual_ms).iter().map(|line| pg::encoded(line).into_owned()));
         }
     };
     let whole = lines
@@ -39,18 +34,8 @@ pub fn insert(
         .filter(|whole| whole.ends_with(ending))
         .unwrap_or_else(|| messages::not_one_query().raise());
     let place = whole.len() - ending.len();
-    // SAFETY: the state is new, and is brought to where EXPLAIN's was after a query's last property.
-    let own = unsafe {
-        let output = pg_sys::NewExplainState();
-        (*output).format = format;
-        pg_sys::ExplainBeginOutput(output);
-        pg_sys::ExplainOpenGroup(c"Query".as_ptr(), null(), true, output);
-        pg_sys::ExplainPropertyBool(c"Before".as_ptr(), true, output);
-        let start = (*(*output).str_).len as usize;
-        structured(report, actual_ms, output);
-        CStr::from_ptr((*(*output).str_).data.add(start)).to_bytes()
-    };
-    whole.splice(place..place, own.iter().copied());
+    let own = pg::last_properties(format, |output| structured(report, actual_ms, output));
+    whole.splice(place..place, own);
 }
 
 fn number(value: &Value) -> f64 {
@@ -129,60 +114,34 @@ fn text(Report { prediction, fields }: &Report, actual_ms: Option<f64>) -> Vec<S
     lines
 }
 
-unsafe fn structured(
-    Report { prediction, fields }: &Report,
-    actual_ms: Option<f64>,
-    output: *mut ExplainState,
-) {
-    // SAFETY: the strings end in a NUL, and each group that is opened is closed.
-    unsafe {
-        let float = |label: &str, value: f64| {
-            pg_sys::ExplainPropertyFloat(pg::encode(label), null(), value, 3, output)
-        };
-        let group = |label: &CStr, is_named: bool, is_object: bool, fill: &dyn Fn()| {
-            let name = if is_named { label.as_ptr() } else { null() };
-            pg_sys::ExplainOpenGroup(label.as_ptr(), name, is_object, output);
-            fill();
-            pg_sys::ExplainCloseGroup(label.as_ptr(), name, is_object, output);
-        };
-        group(c"Prediction", true, true, &|| {
-            float("Mean", prediction.mean);
-            float("Stddev", prediction.deviation);
-            QUANTILES.iter().for_each(|name| {
-                float(&name.to_uppercase(), number(&fields[format!("{name}_ms")]))
+fn structured(Report { prediction, fields }: &Report, actual_ms: Option<f64>, output: Explain) {
+    let float = |label: &str, value: f64| output.float(label, value, 3);
+    output.group("Prediction", Some("Prediction"), true, || {
+        float("Mean", prediction.mean);
+        float("Stddev", prediction.deviation);
+        QUANTILES
+            .iter()
+            .for_each(|name| float(&name.to_uppercase(), number(&fields[format!("{name}_ms")])));
+        if let Some(actual) = actual_ms {
+            float("Actual", actual);
+            float("Actual Percentile", 100.0 * prediction.share_below(actual));
+        }
+        CAUSES
+            .iter()
+            .zip(["Rows Share", "Units Share", "Model Share"])
+            .for_each(|(cause, label)| float(label, number(&fields["causes"][cause])));
+        for (list, member, key) in [("Nodes", "Node", "nodes"), ("Units", "Unit", "units")] {
+            output.group(list, Some(list), false, || {
+                for own in members(&fields[key]) {
+                    output.group(member, None, true, || {
+                        output.text("Name", own["name"].as_str().unwrap_or_default());
+                        float("Mean", number(&own["mean_ms"]));
+                        float("Share", number(&own["share"]));
+                    });
+                }
             });
-            if let Some(actual) = actual_ms {
-                float("Actual", actual);
-                float("Actual Percentile", 100.0 * prediction.share_below(actual));
-            }
-            CAUSES
-                .iter()
-                .zip(["Rows Share", "Units Share", "Model Share"])
-                .for_each(|(cause, label)| float(label, number(&fields["causes"][cause])));
-            for (list, member, key) in [(c"Nodes", c"Node", "nodes"), (c"Units", c"Unit", "units")]
-            {
-                group(list, true, false, &|| {
-                    for own in members(&fields[key]) {
-                        group(member, false, true, &|| {
-                            pg_sys::ExplainPropertyText(
-                                c"Name".as_ptr(),
-                                pg::encode(own["name"].as_str().unwrap_or_default()),
-                                output,
-                            );
-                            float("Mean", number(&own["mean_ms"]));
-                            float("Share", number(&own["share"]));
-                        });
-                    }
-                });
-            }
-            pg_sys::ExplainPropertyList(
-                c"Notes".as_ptr(),
-                pg::list(
-                    members(&fields["notes"]).iter().filter_map(Value::as_str).map(pg::encode),
-                ),
-                output,
-            );
-            float("Prediction Time", number(&fields["prediction_ms"]));
-        });
-    }
+        }
+        output.list("Notes", members(&fields["notes"]).iter().filter_map(Value::as_str));
+        float("Prediction Time", number(&fields["prediction_ms"]));
+    });
 }

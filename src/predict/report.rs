@@ -7,7 +7,7 @@ use pgrx::PgLogLevel;
 use serde_json::{Value, json};
 
 use super::messages;
-use super::walk::{self, Basis, Estimate, Subject, Survey};
+use super::walk::{self, Basis, NodeRows, Subject, Survey};
 use crate::{pg, settings};
 
 /// The nodes and the units that are named as sources of the uncertainty.
@@ -18,12 +18,8 @@ pub struct Report {
     pub fields: Value,
 }
 
-/// # Safety
-///
-/// The subject's plan and parameters are valid, and its tables are locked.
-unsafe fn survey(subject: Subject, speedups: &[(f64, f64)]) -> Survey {
-    // SAFETY: as the caller promises.
-    let survey = unsafe { walk::survey(subject, speedups, settings::prediction_time_limit()) };
+fn survey(subject: Subject, speedups: &[(f64, f64)]) -> Survey {
+    let survey = walk::survey(subject, speedups, settings::prediction_time_limit());
     survey
         .notes
         .0
@@ -33,23 +29,18 @@ unsafe fn survey(subject: Subject, speedups: &[(f64, f64)]) -> Survey {
     survey
 }
 
-fn label(estimate: &Estimate) -> String {
-    estimate.table.map_or(estimate.operator.to_owned(), |table| {
-        format!("{} on {}", estimate.operator, pg::table_name(table))
+fn label(own: &NodeRows) -> String {
+    own.table.map_or(own.operator.to_owned(), |table| {
+        format!("{} on {}", own.operator, pg::table_name(table))
     })
 }
 
-/// # Safety
-///
-/// The subject's plan and parameters are valid, and its tables are locked.
-pub unsafe fn predict(subject: Subject, calibration: &Calibration, started: Instant) -> Report {
-    // SAFETY: as the caller promises.
-    let (cost, survey) = unsafe {
-        ((*(*subject.statement).planTree).total_cost, survey(subject, &calibration.speedups))
-    };
+pub fn predict(subject: Subject, calibration: &Calibration, started: Instant) -> Report {
+    let cost = subject.plan.statement().planTree().total_cost;
+    let survey = survey(subject, &calibration.speedups);
     let prediction = Prediction::new(&survey.terms, calibration);
     let node = |&(node, ms, share): &(usize, f64, f64)| {
-        let name = survey.estimates.iter().find(|estimate| estimate.node == node).map(label);
+        let name = survey.nodes.iter().find(|own| own.node == node).map(label);
         json!({"node": node, "name": name, "mean_ms": ms, "share": share})
     };
     let unit = |&(unit, ms, share): &(approx_predict::Unit, f64, f64)| json!({"name": unit.name(), "mean_ms": ms, "share": share});
@@ -71,27 +62,23 @@ pub unsafe fn predict(subject: Subject, calibration: &Calibration, started: Inst
     Report { prediction, fields }
 }
 
-/// # Safety
-///
-/// The subject's plan and parameters are valid, and its tables are locked.
-pub unsafe fn selectivities(subject: Subject) -> Value {
-    let row = |estimate: &Estimate| {
+pub fn selectivities(subject: Subject) -> Value {
+    let row = |own: &NodeRows| {
         json!({
-            "node": estimate.node,
-            "parent": estimate.parent,
-            "operator": estimate.operator,
-            "relation": estimate.table.map(|table| table.to_u32().to_string()),
-            "planner_rows": estimate.planned,
-            "sampled_rows": estimate.rows.mean,
-            "standard_error": estimate.rows.deviation(),
-            "loops": estimate.loops,
-            "basis": match estimate.basis {
+            "node": own.node,
+            "parent": own.parent,
+            "operator": own.operator,
+            "relation": own.table.map(|table| table.to_u32().to_string()),
+            "planner_rows": own.planned,
+            "sampled_rows": own.rows.mean,
+            "standard_error": own.rows.deviation(),
+            "loops": own.loops,
+            "basis": match own.basis {
                 Basis::Sample => "sample",
                 Basis::Mixed => "sample and planner",
                 Basis::Planner => "planner",
             },
         })
     };
-    // SAFETY: as the caller promises.
-    unsafe { survey(subject, &[]) }.estimates.iter().map(row).collect()
+    survey(subject, &[]).nodes.iter().map(row).collect()
 }

@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 
 use approx_predict::Storage;
-use pgrx::PgRelation;
+
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg;
+use crate::pg::{self, Relation, RelationSize, Resources};
 
 /// The pages that are looked for in shared buffers.
 const PROBES: u32 = 48;
@@ -21,32 +21,21 @@ pub struct Storages(HashMap<Oid, Storage>);
 impl Storages {
     pub fn get(&mut self, relation: Oid) -> Storage {
         *self.0.entry(relation).or_insert_with(|| {
-            let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
-            // SAFETY: the relation is opened with a lock, and has storage if it has pages.
-            unsafe {
-                let relation = PgRelation::with_lock(relation, pg_sys::AccessShareLock as i32);
-                pg_sys::estimate_rel_size(
-                    relation.as_ptr(),
-                    std::ptr::null_mut(),
-                    &mut pages,
-                    &mut rows,
-                    &mut visible,
-                );
-                let probes = PROBES.min(pages);
-                let page = |probe: u32| {
-                    ((f64::from(probe) + 0.5) / f64::from(probes) * f64::from(pages)) as u32
-                };
-                let found = (0..probes)
-                    .filter(|&probe| pg::is_in_shared_buffers(relation.as_ptr(), page(probe)))
-                    .count();
-                let resident = if pages <= 10 { 1.0 } else { found as f64 / f64::from(probes) };
-                Storage {
-                    pages: pages.into(),
-                    rows,
-                    resident,
-                    visible,
-                    buffers: pg_sys::NBuffers.into(),
-                }
+            let relation = Relation::open(relation);
+            let RelationSize { pages, rows, visible } = relation.size();
+            let probes = PROBES.min(pages);
+            let page = |probe: u32| {
+                ((f64::from(probe) + 0.5) / f64::from(probes) * f64::from(pages)) as u32
+            };
+            let found =
+                (0..probes).filter(|&probe| relation.is_in_shared_buffers(page(probe))).count();
+            let resident = if pages <= 10 { 1.0 } else { found as f64 / f64::from(probes) };
+            Storage {
+                pages: pages.into(),
+                rows,
+                resident,
+                visible,
+                buffers: Resources::now().shared_buffers.into(),
             }
         })
     }
@@ -54,13 +43,7 @@ impl Storages {
     /// Looks at a table and all its indexes now.
     pub fn look_at(&mut self, table: Oid) {
         self.get(table);
-        // SAFETY: the table is opened with a lock, and its list of indexes is a copy.
-        let indexes = unsafe {
-            pg::oids(pg_sys::RelationGetIndexList(
-                PgRelation::with_lock(table, pg_sys::AccessShareLock as i32).as_ptr(),
-            ))
-        };
-        for index in indexes {
+        for index in Relation::open(table).indexes() {
             self.get(index);
         }
     }
@@ -68,21 +51,19 @@ impl Storages {
 
 /// From 0 to 1, how far a column's order is its table's. It is 0 for a column that the caller cannot read.
 pub fn clustering(column: Origin) -> f64 {
-    // SAFETY: this kind of statistics has one number.
-    let read = |slot: &pg_sys::AttStatsSlot| f64::from(unsafe { *slot.numbers }).powi(2);
-    pg::statistics(column, false, pg_sys::STATISTIC_KIND_CORRELATION, read).unwrap_or(0.0)
+    pg::correlation(column).map_or(0.0, |correlation| f64::from(correlation).powi(2))
 }
 
 /// The table's column that an index starts with.
 pub fn leading_column(index: Oid) -> Origin {
-    // SAFETY: an index has at least one key.
-    unsafe {
-        let index = PgRelation::with_lock(index, pg_sys::AccessShareLock as i32);
-        ((*index.rd_index).indrelid, *(*index.rd_index).indkey.values.as_ptr())
-    }
+    Relation::open(index).leading_column().expect("it is an index")
 }
 
-pub fn mean_bytes((table, column): Origin) -> Option<f64> {
-    // SAFETY: it only reads the statistics, and gives 0 if there are none.
-    Some(f64::from(unsafe { pg_sys::get_attavgwidth(table, column) })).filter(|&bytes| bytes > 0.0)
+pub fn mean_bytes(column: Origin) -> Option<f64> {
+    pg::mean_width(column).map(f64::from)
+}
+
+/// Whether a kind of relation is a table with rows of its own.
+pub fn has_rows(kind: u8) -> bool {
+    [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&kind)
 }

@@ -77,8 +77,9 @@ impl Tuples {
         self.factor.mean / self.lanes().map(|lane| lane.fraction).product::<f64>()
     }
 
-    /// Haas's estimate of the rows. Each table's error is its term of S²ₙ, over its sample's size.
-    pub fn estimate(&self) -> Count {
+    /// The rows that they stand for, by Haas's method.
+    /// Each table's error is its term of S²ₙ, over its sample's size.
+    pub fn extrapolate(&self) -> Count {
         let partial: Vec<_> = self.lanes.iter().filter(|lane| lane.0.fraction < 1.0).collect();
         let terms: Vec<f64> = partial.iter().map(|(lane, rows)| term(lane, rows)).collect();
         let total: f64 = terms.iter().sum();

@@ -37,7 +37,7 @@ fn estimates(tables: &[Table], rng: &mut StdRng) -> Vec<Count> {
         joined =
             joined.join(&pairs.0, &Tuples::of(lane, (0..rows.len() as u32).collect()), &pairs.1);
         wanted = pairs.1.iter().filter_map(|&place| table.next[rows[place as usize]]).collect();
-        counts.push(joined.estimate());
+        counts.push(joined.extrapolate());
     }
     counts
 }

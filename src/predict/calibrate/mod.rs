@@ -9,15 +9,15 @@ mod workers;
 use std::time::{Duration, Instant};
 
 use approx_predict::{Calibration, Observation, Unit, pace};
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, PlannedStmt};
-use pgrx::{FromDatum, PgLogLevel};
+use pgrx::PgLogLevel;
+use pgrx::pg_sys::{self, PlannedStmt};
 
 use super::walk::{self, Subject};
 use super::{messages, plan};
 use crate::catalog;
-use crate::pg::{self, sql_function};
+use crate::pg::{self, Arena, Arguments, BoundPlan, Ref, Value, export, with_new_snapshot};
 use queries::{BASE, COLD, FITTED, HELD_OUT, Query, STARTS, TIMED};
-use scratch::{execute, with_new_snapshot};
+use scratch::execute;
 use workers::Speedups;
 
 const MAX_SECONDS: f64 = 3600.0;
@@ -25,7 +25,7 @@ const LEAST_ROUNDS: usize = 2;
 /// How often workers are timed before the first round.
 const TRIES: usize = 4;
 
-sql_function!("approx_calibrate", calibrate);
+export!("approx_calibrate", calibrate);
 
 struct Bench {
     from_disk: bool,
@@ -34,26 +34,19 @@ struct Bench {
     cold_bytes: (f64, f64),
 }
 
-fn calibrate(call: FunctionCallInfo) -> Datum {
+fn calibrate(call: Arguments) -> Value {
     let started = Instant::now();
-    // SAFETY: the types are those of the SQL declaration, and the rest only reads globals.
-    let (seconds, from_disk, schema) = unsafe {
-        let [seconds, from_disk] = pg::arguments(call);
-        if !pg_sys::superuser() {
-            messages::not_superuser().raise();
-        }
-        let seconds = seconds
-            .and_then(|seconds| f64::from_datum(seconds, false))
-            .filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds));
-        let from_disk =
-            from_disk.unwrap_or_else(|| crate::messages::null_option("from_disk").raise()).value()
-                != 0;
-        (
-            seconds.unwrap_or_else(|| messages::invalid_seconds(MAX_SECONDS).raise()),
-            from_disk,
-            format!("approx_calibration_{}", { pg_sys::MyProcPid }),
-        )
-    };
+    if !pg::is_superuser() {
+        messages::not_superuser().raise();
+    }
+    let [seconds, from_disk] = call.values();
+    let from_disk =
+        from_disk.get().unwrap_or_else(|| crate::messages::null_option("from_disk").raise());
+    let seconds = seconds
+        .get::<f64>()
+        .filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds))
+        .unwrap_or_else(|| messages::invalid_seconds(MAX_SECONDS).raise());
+    let schema = format!("approx_calibration_{}", std::process::id());
     let say = |step: &str| messages::calibrating(step).emit(PgLogLevel::NOTICE);
     let mut bench = Bench { from_disk, speedups: Speedups::new(), cold_bytes: (0.0, 0.0) };
     let path = format!("{schema},pg_catalog,pg_temp");
@@ -102,7 +95,7 @@ fn calibrate(call: FunctionCallInfo) -> Datum {
     let pages_from = if bench.cold_bytes.1 > 0.5 * bench.cold_bytes.0 { "disk" } else { "cache" };
     catalog::calibration::store(&calibration, pages_from);
     messages::calibrated(pages_from, calibration.model_error).emit(PgLogLevel::NOTICE);
-    Datum::null()
+    call.void()
 }
 
 fn settings(text: &str) -> impl Iterator<Item = (&str, &str)> {
@@ -112,13 +105,12 @@ fn settings(text: &str) -> impl Iterator<Item = (&str, &str)> {
 impl Bench {
     fn observe(&mut self, query: usize, &(own, text): &Query) -> Observation {
         let has = |word| own.split_whitespace().any(|own| own == word);
-        // SAFETY: the plan is new, and its tables are this transaction's own.
-        let observe = || unsafe {
-            let statement = plan(text.as_bytes());
+        let observe = |arena: Arena| {
+            let statement = plan(arena, text.as_bytes());
             for table in walk::tables(statement) {
                 if has(COLD) { scratch::evict(table, self.from_disk) } else { scratch::warm(table) }
             }
-            let subject = Subject::new(statement, std::ptr::null_mut(), has(TIMED));
+            let subject = Subject::new(BoundPlan::without_parameters(statement), has(TIMED));
             let mut amounts = vec![0.0; Unit::ALL.len()];
             for term in
                 walk::survey(subject, &self.speedups.points(), Duration::from_secs(60)).terms
@@ -136,14 +128,13 @@ impl Bench {
             }
             Observation { query, amounts, ms, paces }
         };
-        pg::with_settings(settings(own), || with_new_snapshot(|| pg::in_passing_memory(observe)))
+        pg::with_settings(settings(own), || with_new_snapshot(|| pg::with_scratch(observe)))
     }
 }
 
 /// Runs a plan as EXPLAIN ANALYZE would, and gives its milliseconds.
-fn run(statement: *mut PlannedStmt, is_timed: bool) -> f64 {
+fn run(statement: Ref<PlannedStmt>, is_timed: bool) -> f64 {
     let started = Instant::now();
-    // SAFETY: the plan is valid and has no parameters.
-    unsafe { pg::execute(statement, c"calibration".as_ptr(), pg_sys::None_Receiver, is_timed) };
+    statement.execute(c"calibration", is_timed);
     started.elapsed().as_secs_f64() * 1e3
 }

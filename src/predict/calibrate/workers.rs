@@ -1,11 +1,10 @@
 //! How much faster parallel workers make a query.
 
 use super::queries::{SHARED, SHARING};
-use super::scratch::with_new_snapshot;
+
 use super::{run, settings};
-use crate::pg;
+use crate::pg::{self, Resources, with_new_snapshot};
 use crate::predict::plan;
-use pgrx::pg_sys;
 
 const WORKERS: [i32; 4] = [1, 2, 4, 8];
 
@@ -17,7 +16,7 @@ fn time(workers: i32, text: &str) -> f64 {
     let workers = workers.to_string();
     let own = settings(SHARING).chain([("max_parallel_workers_per_gather", &*workers)]);
     pg::with_settings(own, || {
-        with_new_snapshot(|| pg::in_passing_memory(|| run(plan(text.as_bytes()), false)))
+        with_new_snapshot(|| pg::with_scratch(|arena| run(plan(arena, text.as_bytes()), false)))
     })
 }
 
@@ -27,8 +26,8 @@ fn cores() -> f64 {
 
 impl Speedups {
     pub fn new() -> Self {
-        // SAFETY: they are settings.
-        let most = unsafe { pg_sys::max_parallel_workers.min(pg_sys::max_worker_processes - 1) };
+        let server = Resources::now();
+        let most = server.max_parallel_workers.min(server.max_worker_processes - 1);
         let is_useful = |&workers: &i32| workers <= most && f64::from(workers) <= cores();
         Self(WORKERS.into_iter().filter(is_useful).map(|workers| (workers, Vec::new())).collect())
     }

@@ -1,29 +1,23 @@
 //! The samples that one prediction reads. Each scan of the plan gets a lane: one copy of its table's sample.
 
-mod format;
 pub mod take;
 
-use std::rc::Rc;
-
 use approx_predict::{Count, Lane, Source, Tuples};
-use pgrx::pg_sys::{self, Datum, Node, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::notes::{Note, Notes};
 use crate::catalog::samples::{self, Sample};
-use crate::pg;
-use format::Format;
+use crate::pg::{self, Arena, ColumnValues, Node, Packing, Ref};
 
 /// A sample is stale once this share of its table has changed. `approx.samples` says the same.
 const STALE_SHARE: f64 = 0.2;
 
-pub type Values = Rc<[Option<Datum>]>;
-
 /// One sampled column of a lane. In an expression it is the parameter with its number.
-struct Atom {
+struct Atom<'a> {
     lane: u32,
     origin: Origin,
     /// Read when they are first needed.
-    values: Option<Option<Values>>,
+    values: Option<Option<ColumnValues<'a>>>,
 }
 
 #[derive(PartialEq)]
@@ -43,15 +37,16 @@ struct Reader {
     kept: Option<Tuples>,
 }
 
-pub struct Samples {
+pub struct Samples<'a> {
+    arena: Arena<'a>,
     found: Vec<Sample>,
     readers: Vec<Reader>,
-    atoms: Vec<Atom>,
+    atoms: Vec<Atom<'a>>,
 }
 
-impl Samples {
-    pub fn new(tables: &[Oid]) -> Self {
-        Self { found: samples::find(tables), readers: Vec::new(), atoms: Vec::new() }
+impl<'a> Samples<'a> {
+    pub fn new(arena: Arena<'a>, tables: &[Oid]) -> Self {
+        Self { arena, found: samples::find(tables), readers: Vec::new(), atoms: Vec::new() }
     }
 
     /// All the rows of a new lane, for a table that the query reaches from `named`.
@@ -113,44 +108,21 @@ impl Samples {
     }
 
     /// What stands for a column in expressions, if the caller may read it.
-    pub fn column(&mut self, lane: u32, column: &pg_sys::Var) -> Option<*mut Node> {
+    pub fn column(&mut self, lane: u32, column: Ref<pg_sys::Var>) -> Option<Node<'a>> {
         let Reader { stored, entrance, .. } = self.readers[lane as usize];
-        // SAFETY: both only read the catalogs, for a column that the plan has.
-        let number = (column.varattno > 0).then(|| unsafe {
-            Some(pg_sys::get_attnum(
-                entrance,
-                pg_sys::get_attname(stored?.0, column.varattno, false),
-            ))
-        })??;
-        (number > 0 && pg::may_read(entrance, Some(number))).then(|| {
-            self.atom(
-                lane,
-                Origin::Column(column.varattno, column.vartype),
-                (column.vartype, column.vartypmod, column.varcollid),
-            )
-        })
+        let own = (stored.filter(|_| column.varattno > 0)?.0, column.varattno);
+        let origin = Origin::Column(column.varattno, column.vartype);
+        pg::may_read(entrance, Some(pg::same_column(own, entrance)?))
+            .then(|| self.atom(lane, origin, column.node()))
     }
 
-    fn atom(
-        &mut self,
-        lane: u32,
-        origin: Origin,
-        (kind, modifier, collation): (Oid, i32, Oid),
-    ) -> *mut Node {
+    fn atom(&mut self, lane: u32, origin: Origin, like: Node) -> Node<'a> {
         let known = self.atoms.iter().position(|atom| atom.lane == lane && atom.origin == origin);
         let number = known.unwrap_or_else(|| {
             self.atoms.push(Atom { lane, origin, values: None });
             self.atoms.len() - 1
         });
-        let parameter = pg_sys::Param {
-            paramkind: pg_sys::ParamKind::PARAM_EXEC,
-            paramid: number as i32,
-            paramtype: kind,
-            paramtypmod: modifier,
-            paramcollid: collation,
-            ..Default::default()
-        };
-        pg::make(parameter).cast()
+        self.arena.parameter_like(number, like)
     }
 
     /// One lane for several of one lane each, if they are sampled alike, as partitions are.
@@ -180,61 +152,44 @@ impl Samples {
         Some(tuples)
     }
 
-    /// A column of such a lane, from a plain column of each part.
-    ///
-    /// # Safety
-    ///
-    /// The expressions are valid, and in the order of the parts.
-    pub unsafe fn append_columns(&mut self, lane: u32, parts: &[*mut Node]) -> Option<*mut Node> {
-        // SAFETY: as the caller promises.
-        let parameters: Vec<&mut pg_sys::Param> =
-            parts.iter().map(|&part| unsafe { pg::cast(part) }).collect::<Option<_>>()?;
-        let (first, atoms) =
-            (parameters.first()?, parameters.iter().map(|parameter| parameter.paramid as usize));
-        Some(self.atom(
-            lane,
-            Origin::Appended(atoms.collect()),
-            (first.paramtype, first.paramtypmod, first.paramcollid),
-        ))
+    /// A column of such a lane, from a plain column of each part, in their order.
+    pub fn append_columns(&mut self, lane: u32, parts: &[Node<'a>]) -> Option<Node<'a>> {
+        let atom = |part: &Node| Some(part.cast::<pg_sys::Param>()?.paramid as usize);
+        let atoms = parts.iter().map(atom).collect::<Option<_>>()?;
+        Some(self.atom(lane, Origin::Appended(atoms), *parts.first()?))
     }
 
     pub fn lane_of(&self, atom: usize) -> u32 {
         self.atoms[atom].lane
     }
 
-    /// An atom's value for each row of its lane. They last as long as the current memory context.
-    pub fn values(&mut self, atom: usize, notes: &mut Notes) -> Option<Values> {
+    /// An atom's value for each row of its lane.
+    pub fn values(&mut self, atom: usize, notes: &mut Notes) -> Option<ColumnValues<'a>> {
         if let Some(values) = &self.atoms[atom].values {
             return values.clone();
         }
         let Reader { lane, stored, entrance, .. } = self.readers[self.atoms[atom].lane as usize];
         let values = match (&self.atoms[atom].origin, stored) {
             (&Origin::Column(column, kind), Some((table, copy))) => {
-                // SAFETY: the catalog gives the data only for the type that it was packed as.
-                let unpack = |format: Format| unsafe {
-                    let data = samples::load_column(
-                        pg::Arena::current(),
-                        table,
-                        column,
-                        copy,
-                        format.kind,
-                    )?;
-                    format.unpack(data.datum()?.cast_mut_ptr())
+                let unpack = |packing: Packing| {
+                    let data =
+                        samples::load_column(self.arena, table, column, copy, packing.kind())?;
+                    let packed = data.get()?;
+                    // SAFETY: only `take` stores a column, and the catalog gives it only for the type
+                    // that it was packed as.
+                    unsafe { packing.unpack(self.arena, packed) }
                 };
-                Format::of(kind)
+                Packing::of(kind)
                     .and_then(unpack)
                     .or_else(|| notes.add(Note::MissingColumn(entrance)))
             }
             (Origin::Appended(parts), _) => {
-                let parts: Option<Vec<Values>> =
+                let parts: Option<Vec<_>> =
                     parts.clone().into_iter().map(|part| self.values(part, notes)).collect();
-                parts.map(|parts| parts.concat())
+                parts.and_then(|parts| ColumnValues::concat(&parts))
             }
             _ => None,
         };
-        self.atoms[atom]
-            .values
-            .insert(values.filter(|values| values.len() == lane.size).map(Values::from))
-            .clone()
+        self.atoms[atom].values.insert(values.filter(|values| values.len() == lane.size)).clone()
     }
 }

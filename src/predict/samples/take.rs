@@ -1,16 +1,13 @@
 //! `approx.sample_table` and `approx.drop_sample`.
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
-use pgrx::{FromDatum, PgRelation};
+use pgrx::pg_sys::{self, Datum, Oid};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::index;
 
-use super::format::Format;
 use crate::catalog::samples;
-use crate::error::{check_for_interrupts, trap};
-use crate::pg::{self, raw, sql_function};
-use crate::predict::messages;
+use crate::pg::{self, Arena, Arguments, Packer, Packing, Relation, Value, export};
+use crate::predict::{messages, storage};
 use crate::settings;
 
 /// Independent samples, for a query that reads a table several times.
@@ -25,104 +22,59 @@ const MAX_MEAN_BYTES: usize = 512;
 const SMALL_BYTES: usize = 1 << 20;
 const MAX_MB: usize = 1024;
 
-sql_function!("approx_sample_table", sample_table);
-sql_function!("approx_drop_sample", drop_sample);
+export!("approx_sample_table", sample_table);
+export!("approx_drop_sample", drop_sample);
 
-fn sample_table(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the types are those of the SQL declaration.
-    let (root, fraction) = unsafe {
-        let [root, fraction] = pg::arguments(call);
-        (root, fraction.and_then(|fraction| f64::from_datum(fraction, false)))
-    };
+fn sample_table(call: Arguments) -> Value {
+    let [root, fraction] = call.values();
+    let fraction = fraction.get::<f64>();
     if fraction.is_some_and(|fraction| !(fraction > 0.0 && fraction <= 1.0)) {
         messages::invalid_fraction().raise();
     }
-    Datum::from(take(owned(root), fraction) as i64)
+    call.arena().value(take(owned(root), fraction) as i64)
 }
 
-fn drop_sample(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the type is that of the SQL declaration.
-    let root = owned(unsafe { pg::arguments::<1>(call) }[0]);
+fn drop_sample(call: Arguments) -> Value {
+    let [root] = call.values();
+    let root = owned(root);
     samples::delete(root, &members(root));
-    Datum::null()
+    call.void()
 }
 
 /// An argument that must name a lasting table of the caller's.
-fn owned(argument: Option<Datum>) -> Oid {
-    let table = Oid::from(
-        argument
-            .unwrap_or_else(|| crate::messages::null("relation", "Name a table.").raise())
-            .value() as u32,
-    );
-    // SAFETY: these only read the catalogs, and the first finds no kind for a table that does not exist.
-    unsafe {
-        let kinds =
-            [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE, pg_sys::RELKIND_MATVIEW];
-        if !kinds.contains(&(pg_sys::get_rel_relkind(table) as u8)) || !is_eligible(table) {
-            messages::not_a_table(table).raise();
-        } else if !pg::owns_table(table, pg::role()) {
-            messages::not_owner(table).raise();
-        }
+fn owned(argument: Value) -> Oid {
+    let table = argument
+        .get()
+        .unwrap_or_else(|| crate::messages::null("relation", "Name a table.").raise());
+    let kinds =
+        [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_PARTITIONED_TABLE, pg_sys::RELKIND_MATVIEW];
+    if !kinds.contains(&pg::relation_kind(table)) || !is_eligible(table) {
+        messages::not_a_table(table).raise();
+    } else if !pg::owns_table(table, pg::role()) {
+        messages::not_owner(table).raise();
     }
     table
 }
 
 /// Whether a table is neither temporary nor a system catalog.
 pub fn is_eligible(table: Oid) -> bool {
-    // SAFETY: it only reads the catalogs, for a table that exists.
-    let persistence = unsafe { pg_sys::get_rel_persistence(table) };
-    persistence as u8 != pg_sys::RELPERSISTENCE_TEMP && pg::is_defined_by_user(table)
+    !pg::is_temporary(table) && pg::is_defined_by_user(table)
 }
 
 /// Locks a table and those under it for reading, and gives those that have rows of their own.
 fn members(root: Oid) -> Vec<Oid> {
-    let lock = pg_sys::AccessShareLock as i32;
-    // SAFETY: it gives a list of OIDs, and the closure owns nothing.
-    unsafe {
-        pg_sys::LockRelationOid(root, lock);
-        let all = trap(|| raw::find_all_inheritors(root, lock, std::ptr::null_mut()));
-        let has_rows = |&table: &Oid| {
-            [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW]
-                .contains(&(pg_sys::get_rel_relkind(table) as u8))
-        };
-        pg::oids(all).into_iter().filter(has_rows).filter(|&table| is_eligible(table)).collect()
-    }
-}
-
-/// Visits a table's rows in an order that is the same each time under one snapshot.
-fn scan(table: &PgRelation, mut visit: impl FnMut(*mut pg_sys::TupleTableSlot)) {
-    // SAFETY: the table is open. After an error, the resource owner releases what the scan holds.
-    unsafe {
-        let slot = pg_sys::table_slot_create(table.as_ptr(), std::ptr::null_mut());
-        let scan = pg_sys::table_beginscan_strat(
-            table.as_ptr(),
-            pg_sys::GetActiveSnapshot(),
-            0,
-            std::ptr::null_mut(),
-            true,
-            false,
-        );
-        while pg_sys::table_scan_getnextslot(
-            scan,
-            pg_sys::ScanDirection::ForwardScanDirection,
-            slot,
-        ) {
-            check_for_interrupts();
-            visit(slot);
-        }
-        pg_sys::ExecDropSingleTupleTableSlot(slot);
-        pg_sys::table_endscan(scan);
-    }
+    let is_sampled =
+        |&table: &Oid| storage::has_rows(pg::relation_kind(table)) && is_eligible(table);
+    pg::lock_with_inheritors(root).into_iter().filter(is_sampled).collect()
 }
 
 /// Replaces a table's samples, and gives the rows in each. Its partitions are drawn from as one.
 pub fn take(root: Oid, fraction: Option<f64>) -> usize {
     let tables = members(root);
-    // SAFETY: `members` has locked each table.
-    let open = |table: Oid| unsafe { PgRelation::open(table) };
+
     let count = |&table: &Oid| {
         let mut rows = 0;
-        scan(&open(table), |_| rows += 1);
+        Relation::open(table).scan(|_| rows += 1);
         rows
     };
     let counts: Vec<usize> = tables.iter().map(count).collect();
@@ -168,76 +120,61 @@ pub fn take(root: Oid, fraction: Option<f64>) -> usize {
             own.iter().map(|places| places.len() as i32).collect(),
             rows as i64,
         );
-        pg::in_passing_memory(|| store(&open(table), first, &own));
+        pg::with_scratch(|arena| store(arena, &Relation::open(table), first, &own));
         first += rows;
     }
     size
 }
 
-struct Column {
+struct Column<'a> {
     number: i16,
-    format: Format,
+    packing: Packing,
     bytes: usize,
-    copies: Vec<Vec<Option<Datum>>>,
+    copies: Vec<Packer<'a>>,
 }
 
 /// Stores the rows at each copy's places, which count from `first`.
-fn store(table: &PgRelation, first: usize, copies: &[&[usize]]) {
-    let column = |column: &pg_sys::FormData_pg_attribute| {
+fn store(arena: Arena, table: &Relation, first: usize, copies: &[&[usize]]) {
+    let column = |(number, kind)| {
+        let packing = Packing::of(kind)?;
         Some(Column {
-            number: column.attnum,
-            format: Format::of(column.atttypid)?,
+            number,
+            packing,
             bytes: 0,
-            copies: vec![Vec::new(); copies.len()],
+            copies: vec![Packer::new(arena, packing); copies.len()],
         })
     };
     let most_bytes =
         SMALL_BYTES.max(MAX_MEAN_BYTES * copies.iter().map(|places| places.len()).sum::<usize>());
     let (mut place, mut left, mut total) = (first, copies.to_vec(), 0);
-    // SAFETY: each value has its column's type, and its copy lasts as long as the current memory.
-    unsafe {
-        let mut columns: Vec<Column> =
-            pg::columns(table.rd_att).into_iter().filter_map(column).collect();
-        scan(table, |slot| {
-            for (copy, places) in
-                left.iter_mut().enumerate().filter(|copy| copy.1.first() == Some(&place))
-            {
-                *places = &places[1..];
-                columns.retain_mut(|column| {
-                    let mut is_null = false;
-                    let value =
-                        Some(pg_sys::slot_getattr(slot, column.number.into(), &mut is_null))
-                            .filter(|_| !is_null);
-                    let bytes = value.map_or(0, |value| column.format.size(value));
-                    column.bytes += bytes;
-                    column.bytes <= most_bytes && {
-                        total += bytes + size_of::<Option<Datum>>();
-                        column.copies[copy].push(value.map(|value| column.format.copy(value)));
-                        true
-                    }
-                });
-            }
-            if total > MAX_MB << 20 {
-                messages::sample_too_large(&format!("{MAX_MB} MB")).raise();
-            }
-            place += 1;
-        });
-        for Column { number, format, copies, .. } in columns {
-            for (copy, values) in copies.iter().enumerate() {
-                pg::in_passing_memory(|| {
-                    samples::store_column(
-                        table.oid(),
-                        number,
-                        copy,
-                        format.kind,
-                        pg::Value::new(
-                            pg::Arena::current(),
-                            pg_sys::BYTEAOID,
-                            Some(format.pack(values)),
-                        ),
-                    )
-                });
-            }
+    let mut columns: Vec<Column> = table.column_types().into_iter().filter_map(column).collect();
+    table.scan(|row| {
+        for (copy, places) in
+            left.iter_mut().enumerate().filter(|copy| copy.1.first() == Some(&place))
+        {
+            *places = &places[1..];
+            columns.retain_mut(|column| {
+                let value = row.value(column.number);
+                let bytes = column.packing.size(value);
+                column.bytes += bytes;
+                column.bytes <= most_bytes && {
+                    total += bytes + size_of::<Option<Datum>>();
+                    column.copies[copy].push(value);
+                    true
+                }
+            });
+        }
+        if total > MAX_MB << 20 {
+            messages::sample_too_large(&format!("{MAX_MB} MB")).raise();
+        }
+        place += 1;
+    });
+    for Column { number, packing, copies, .. } in columns {
+        for (copy, values) in copies.iter().enumerate() {
+            pg::with_scratch(|scratch| {
+                let data = scratch.value(values.pack(scratch));
+                samples::store_column(table.oid(), number, copy, packing.kind(), data);
+            });
         }
     }
 }

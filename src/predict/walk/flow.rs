@@ -1,15 +1,16 @@
 //! The rows that come out of a node, and the work that has gone into them.
 
 use approx_predict::{Count, Term, Tuples, Width, Work};
-use pgrx::pg_sys::{Node, Oid};
+use pgrx::pg_sys::Oid;
 
+use crate::pg::{Node, PlanNode};
 use crate::predict::storage::Origin;
 
 /// A column of a node's output.
 #[derive(Clone, Copy, Default)]
-pub struct Output {
+pub struct Output<'a> {
     /// As an expression of the samples, if it is one.
-    pub value: Option<*mut Node>,
+    pub value: Option<Node<'a>>,
     pub origin: Option<Origin>,
 }
 
@@ -43,12 +44,12 @@ impl Basis {
 }
 
 #[derive(Clone, Default)]
-pub struct Flow {
+pub struct Flow<'a> {
     /// Over all loops and processes, were they all read.
     pub rows: Count,
     pub tuples: Option<Tuples>,
     pub basis: Basis,
-    pub outputs: Vec<Output>,
+    pub outputs: Vec<Output<'a>>,
     /// The planner's rows for one loop, over all processes.
     pub planned: f64,
     /// Each process gets a part of the rows.
@@ -60,7 +61,7 @@ pub struct Flow {
     pub terms: Vec<(Phase, Term)>,
 }
 
-impl Flow {
+impl Flow<'_> {
     pub fn add(&mut self, node: usize, phase: Phase, work: Work) {
         self.terms.extend(
             work.amounts.into_iter().map(|(unit, amount)| (phase, Term { node, unit, amount })),
@@ -95,15 +96,15 @@ impl Flow {
 
 /// The loops in which a node runs, and the parameters that it gets in each.
 #[derive(Clone)]
-pub struct Context {
+pub struct Context<'a> {
     pub loops: Count,
     pub tuples: Option<Tuples>,
-    pub parameters: Vec<(i32, Output)>,
+    pub parameters: Vec<(i32, Output<'a>)>,
     pub order: Option<Oid>,
     pub is_repeated: bool,
 }
 
-impl Context {
+impl<'a> Context<'a> {
     pub fn once() -> Self {
         Self {
             loops: 1.0.into(),
@@ -115,7 +116,7 @@ impl Context {
     }
 
     /// A loop for each row of a flow.
-    pub fn within(&self, flow: &Flow, parameters: Vec<(i32, Output)>) -> Self {
+    pub fn within(&self, flow: &Flow<'a>, parameters: Vec<(i32, Output<'a>)>) -> Self {
         Self {
             loops: flow.rows.clone(),
             tuples: flow.tuples.clone(),
@@ -126,8 +127,6 @@ impl Context {
     }
 }
 
-pub fn width(plan: &pgrx::pg_sys::Plan) -> Width {
-    // SAFETY: a plan's target list is valid, or null if it is empty.
-    let columns = unsafe { plan.targetlist.as_ref() }.map_or(0, |list| list.length);
-    Width { columns: columns.into(), bytes: plan.plan_width.into() }
+pub fn width(plan: PlanNode) -> Width {
+    Width { columns: plan.targetlist().len() as f64, bytes: plan.plan_width.into() }
 }

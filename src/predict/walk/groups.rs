@@ -1,12 +1,12 @@
 //! Sorts, aggregates and the other nodes that go by the values of some keys.
 
 use approx_predict::{Count, Price, Unit, Width, distinct_among};
-use pgrx::pg_sys::{self, AggStrategy, Node, Plan};
+use pgrx::pg_sys::{self, AggStrategy};
 
 use super::Walk;
 use super::flow::{Context, Flow, Output, Phase, width};
 use super::scope::{CONDITION_DOUBT, Scope};
-use crate::pg;
+use crate::pg::{self, Node, PlanNode, Ref};
 use crate::predict::price;
 
 /// How far off a count of groups may be: from one table's sample, and after a join.
@@ -18,31 +18,22 @@ const SMALL_SORT: f64 = 5000.0;
 const GROUP_BYTES: f64 = 56.0;
 const STATE_BYTES: f64 = 280.0;
 
-/// A node's key columns, from 1.
-pub unsafe fn keys<'a>(columns: *mut i16, count: i32) -> &'a [i16] {
-    // SAFETY: the caller gives a plan's array and its length.
-    if count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(columns, count as usize) } }
-}
-
-fn outputs(flow: &Flow, keys: &[i16]) -> Vec<Output> {
+fn outputs<'a>(flow: &Flow<'a>, keys: &[i16]) -> Vec<Output<'a>> {
     keys.iter()
         .map(|&key| flow.outputs.get(key as usize - 1).copied().unwrap_or_default())
         .collect()
 }
 
 /// The types of some of a node's columns.
-unsafe fn types(plan: *mut Plan, keys: &[i16]) -> Vec<pg_sys::Oid> {
-    // SAFETY: the keys are within the target list.
-    unsafe {
-        let entries = pg::items::<pg_sys::TargetEntry>((*plan).targetlist);
-        keys.iter().map(|&key| pg_sys::exprType((*entries[key as usize - 1]).expr.cast())).collect()
-    }
+fn types(plan: PlanNode, keys: &[i16]) -> Vec<pg_sys::Oid> {
+    let targets = plan.targets();
+    keys.iter().map(|&key| targets[key as usize - 1].kind()).collect()
 }
 
-impl Walk {
+impl<'a> Walk<'a> {
     /// The distinct values of some keys among a flow's rows, if each is of one table's sample.
-    pub fn groups(&mut self, keys: &[Output], flow: &Flow) -> Option<Count> {
-        let mut by_lane: Vec<(u32, Vec<*mut Node>)> = Vec::new();
+    pub fn groups(&mut self, keys: &[Output<'a>], flow: &Flow<'a>) -> Option<Count> {
+        let mut by_lane: Vec<(u32, Vec<Node<'a>>)> = Vec::new();
         for key in keys {
             match self.trial.lanes(key.value?)[..] {
                 [] => (),
@@ -78,9 +69,9 @@ impl Walk {
     fn groups_or_planned(
         &mut self,
         keys: &[i16],
-        flow: &Flow,
+        flow: &Flow<'a>,
         planned: f64,
-        context: &Context,
+        context: &Context<'a>,
     ) -> Count {
         if keys.is_empty() {
             return context.loops.clone();
@@ -111,23 +102,17 @@ impl Walk {
     }
 
     /// `presorted` is the number of first keys that the rows already come in the order of.
-    pub unsafe fn sort(
+    pub fn sort(
         &mut self,
-        node: &pg_sys::Sort,
+        node: Ref<'a, pg_sys::Sort>,
         presorted: usize,
-        context: &Context,
-        flow: &mut Flow,
+        context: &Context<'a>,
+        flow: &mut Flow<'a>,
     ) {
-        let (plan, bound) = (&node.plan, std::mem::replace(&mut self.bound, f64::INFINITY));
-        // SAFETY: the keys are the node's, and each has a collation.
-        let (keys, types, is_abbreviated) = unsafe {
-            let (keys, collation) = (keys(node.sortColIdx, node.numCols), *node.collations);
-            (
-                keys,
-                types(plan.lefttree, keys),
-                collation == pg_sys::InvalidOid || pg::is_bytewise(collation),
-            )
-        };
+        let (plan, bound) = (node.plan(), std::mem::replace(&mut self.bound, f64::INFINITY));
+        let (keys, is_abbreviated) =
+            (plan.key_columns(), node.first_collation().is_none_or(pg::is_bytewise));
+        let types = types(plan.outer(), keys);
         let sorts = context.loops.mean * if flow.is_partial { self.processes } else { 1.0 };
         let mut values = |count: usize| {
             let keys = outputs(flow, &keys[..count.min(keys.len())]);
@@ -151,149 +136,140 @@ impl Walk {
             bound,
             values,
             &tie,
-            self.work_memory(),
+            self.resources.work_memory,
         );
-        flow.add(plan.plan_node_id as usize, Phase::Streamed, work);
+        flow.add(plan.id(), Phase::Streamed, work);
         flow.order = None;
         if presorted == 0 {
             self.block(flow, context);
         }
     }
 
-    pub unsafe fn aggregate(&mut self, node: &pg_sys::Agg, context: &Context, flow: &mut Flow) {
-        let (plan, inputs) = (&node.plan, flow.outputs.clone());
+    pub fn aggregate(
+        &mut self,
+        node: Ref<'a, pg_sys::Agg>,
+        context: &Context<'a>,
+        flow: &mut Flow<'a>,
+    ) {
+        let (plan, inputs) = (node.plan(), flow.outputs.clone());
         let (scope, mut work) = (Scope::new(plan, context, &inputs), self.work());
         let (is_partial, is_final) = (
             node.aggsplit & pg_sys::AGGSPLITOP_SKIPFINAL != 0,
             node.aggsplit & pg_sys::AGGSPLITOP_COMBINE != 0,
         );
-        // SAFETY: the node's keys and expressions are valid.
-        unsafe {
-            let keys = keys(node.grpColIdx, node.numCols);
-            let whole = self.groups_or_planned(
-                keys,
-                flow,
-                plan.plan_rows.max(node.numGroups as f64),
-                context,
-            );
-            let tables = context.loops.mean * if flow.is_partial { self.processes } else { 1.0 };
-            let groups = match flow.is_partial && is_partial {
-                true => whole.map(|groups| {
-                    self.processes
-                        * distinct_among(flow.rows.mean / self.processes, groups)
-                            .max(groups / self.processes)
-                }),
-                false => whole.clone(),
-            };
-            let passes = &flow.rows * (1.0 + pg::items::<Plan>(node.chain).len() as f64);
+        let keys = plan.key_columns();
+        let whole =
+            self.groups_or_planned(keys, flow, plan.plan_rows.max(node.numGroups as f64), context);
+        let tables = context.loops.mean * if flow.is_partial { self.processes } else { 1.0 };
+        let groups = match flow.is_partial && is_partial {
+            true => whole.map(|groups| {
+                self.processes
+                    * distinct_among(flow.rows.mean / self.processes, groups)
+                        .max(groups / self.processes)
+            }),
+            false => whole.clone(),
+        };
+        let passes = &flow.rows * (1.0 + node.chain().len() as f64);
 
-            let (mut states, mut bytes, mut finishing) = (Vec::new(), GROUP_BYTES, self.work());
-            let mut calls: Vec<&pg_sys::Aggref> = Vec::new();
-            for list in [plan.targetlist, plan.qual] {
-                pg::contains(list.cast(), |node| {
-                    calls.extend(pg::cast::<pg_sys::Aggref>(node).map(|call| &*call));
-                    false
-                });
-            }
-            for call in calls {
-                let is_summed = call.aggtranstype == pg_sys::INTERNALOID;
-                finishing.add(Unit::NumericArithmetic, &groups, 2.0 * f64::from(is_summed));
-                finishing.add(
-                    Unit::NumericDivide,
-                    &groups,
-                    f64::from(
-                        !is_partial && pg::decode_c(pg_sys::get_func_name(call.aggfnoid)) == "avg",
-                    ),
-                );
-                if states.contains(&call.aggtransno) {
-                    continue;
-                }
-                states.push(call.aggtransno);
-                bytes += if is_summed { STATE_BYTES } else { 16.0 };
-                self.evaluate(flow, call.args.cast(), &scope);
-                self.evaluate(flow, call.aggfilter.cast(), &scope);
-                let argument = pg::oids(call.aggargtypes).first().copied();
-                match argument.map(|kind| price::comparison(kind, true).0) {
-                    _ if is_summed && is_final => work.add(Unit::NumericArithmetic, &passes, 4.0),
-                    Some(Unit::NumericCompare) if is_summed => {
-                        work.add(Unit::NumericSum, &passes, 1.0)
-                    }
-                    Some(unit @ (Unit::NumericCompare | Unit::TextOrder))
-                        if call.aggtranstype != pg_sys::INT8OID =>
-                    {
-                        work.add(unit, &passes, 1.0)
-                    }
-                    _ => work.add(Unit::Transition, &passes, 1.0),
-                }
-                if !call.aggdistinct.is_null() || !call.aggorder.is_null() {
-                    let mut tie = Self::comparison(argument.as_slice(), true);
-                    tie.retain(|part| part.0 != Unit::Operator);
-                    let one = Width { columns: 0.0, bytes: 8.0 };
-                    work.sort(
-                        (&flow.rows, one),
-                        groups.mean,
-                        f64::INFINITY,
-                        [flow.rows.mean; 2],
-                        &tie,
-                        self.work_memory(),
-                    );
-                    work.add(Unit::Rescan, &groups, 4.0);
-                }
-            }
-            work.evaluate(&Self::comparison(&types(plan.lefttree, keys), false), &passes);
-            if node.aggstrategy == AggStrategy::AGG_HASHED
-                || node.aggstrategy == AggStrategy::AGG_MIXED
-            {
-                let memory = pg_sys::get_hash_memory_limit() as f64;
-                let rows = Width {
-                    columns: (keys.len() + states.len()) as f64,
-                    bytes: f64::from(plan.plan_width).min(width(&*plan.lefttree).bytes),
-                };
-                work.group(
-                    (&passes, rows),
-                    keys.len() as f64,
-                    &groups,
-                    (&(&groups * (1.0 / tables)), bytes + rows.bytes),
-                    memory,
-                );
-            } else if !keys.is_empty() {
-                work.add(Unit::MergeRow, &flow.rows, 0.5);
-                work.add(Unit::GroupInsert, &groups, 0.3);
-            }
-            flow.add(scope.node, Phase::Streamed, work);
-            if node.aggstrategy != AggStrategy::AGG_SORTED {
-                self.block(flow, context);
-            }
-            flow.add(scope.node, Phase::Streamed, finishing);
-            let sets = (&context.loops * plan.plan_rows).doubted(self.guess(), CONDITION_DOUBT);
-            let (was_sampled, basis) = (keys.is_empty(), flow.basis);
-            flow.replace_rows(if node.groupingSets.is_null() { groups } else { sets });
-            flow.basis = if was_sampled { basis } else { flow.basis };
-            (flow.groups, flow.order) = (is_partial.then_some(whole), None);
-            self.sift(
-                flow,
-                &pg::items(plan.qual),
-                &scope,
-                plan.plan_rows / (node.numGroups as f64).max(1.0),
-                None,
+        let (mut states, mut bytes, mut finishing) = (Vec::new(), GROUP_BYTES, self.work());
+        // Within each list, the last call comes first.
+        let expressions =
+            [plan.targets(), plan.qual()].into_iter().flat_map(|list| list.into_iter().rev());
+        for call in expressions.flat_map(Node::find::<pg_sys::Aggref>) {
+            let is_summed = call.aggtranstype == pg_sys::INTERNALOID;
+            finishing.add(Unit::NumericArithmetic, &groups, 2.0 * f64::from(is_summed));
+            finishing.add(
+                Unit::NumericDivide,
+                &groups,
+                f64::from(
+                    !is_partial
+                        && pg::function_name(call.aggfnoid).is_some_and(|name| name == "avg"),
+                ),
             );
-            self.project(flow, plan, &scope);
+            if states.contains(&call.aggtransno) {
+                continue;
+            }
+            states.push(call.aggtransno);
+            bytes += if is_summed { STATE_BYTES } else { 16.0 };
+            self.evaluate(flow, &Vec::from_iter(call.args().into_iter().map(Ref::node)), &scope);
+            self.evaluate(flow, call.aggfilter().as_slice(), &scope);
+            let argument = call.aggargtypes().first().copied();
+            match argument.map(|kind| price::comparison(kind, true).0) {
+                _ if is_summed && is_final => work.add(Unit::NumericArithmetic, &passes, 4.0),
+                Some(Unit::NumericCompare) if is_summed => work.add(Unit::NumericSum, &passes, 1.0),
+                Some(unit @ (Unit::NumericCompare | Unit::TextOrder))
+                    if call.aggtranstype != pg_sys::INT8OID =>
+                {
+                    work.add(unit, &passes, 1.0)
+                }
+                _ => work.add(Unit::Transition, &passes, 1.0),
+            }
+            if !call.aggdistinct.is_null() || !call.aggorder.is_null() {
+                let mut tie = Self::comparison(argument.as_slice(), true);
+                tie.retain(|part| part.0 != Unit::Operator);
+                let one = Width { columns: 0.0, bytes: 8.0 };
+                work.sort(
+                    (&flow.rows, one),
+                    groups.mean,
+                    f64::INFINITY,
+                    [flow.rows.mean; 2],
+                    &tie,
+                    self.resources.work_memory,
+                );
+                work.add(Unit::Rescan, &groups, 4.0);
+            }
         }
+        work.evaluate(&Self::comparison(&types(plan.outer(), keys), false), &passes);
+        if node.aggstrategy == AggStrategy::AGG_HASHED || node.aggstrategy == AggStrategy::AGG_MIXED
+        {
+            let memory = self.resources.hash_memory;
+            let rows = Width {
+                columns: (keys.len() + states.len()) as f64,
+                bytes: f64::from(plan.plan_width).min(width(plan.outer()).bytes),
+            };
+            work.group(
+                (&passes, rows),
+                keys.len() as f64,
+                &groups,
+                (&(&groups * (1.0 / tables)), bytes + rows.bytes),
+                memory,
+            );
+        } else if !keys.is_empty() {
+            work.add(Unit::MergeRow, &flow.rows, 0.5);
+            work.add(Unit::GroupInsert, &groups, 0.3);
+        }
+        flow.add(scope.node, Phase::Streamed, work);
+        if node.aggstrategy != AggStrategy::AGG_SORTED {
+            self.block(flow, context);
+        }
+        flow.add(scope.node, Phase::Streamed, finishing);
+        let sets = (&context.loops * plan.plan_rows).doubted(self.guess(), CONDITION_DOUBT);
+        let (was_sampled, basis) = (keys.is_empty(), flow.basis);
+        flow.replace_rows(if node.groupingSets.is_null() { groups } else { sets });
+        flow.basis = if was_sampled { basis } else { flow.basis };
+        (flow.groups, flow.order) = (is_partial.then_some(whole), None);
+        self.sift(
+            flow,
+            &plan.qual(),
+            &scope,
+            plan.plan_rows / (node.numGroups as f64).max(1.0),
+            None,
+        );
+        self.project(flow, plan, &scope);
     }
 
     /// Keeps one row of each run of equal keys, or of each hashed group.
-    pub unsafe fn unique(
+    pub fn unique(
         &mut self,
-        plan: &Plan,
-        keys: &[i16],
+        plan: PlanNode<'a>,
         is_hashed: bool,
-        context: &Context,
-        flow: &mut Flow,
+        context: &Context<'a>,
+        flow: &mut Flow<'a>,
     ) {
+        let keys = plan.key_columns();
         let (groups, mut work) =
             (self.groups_or_planned(keys, flow, plan.plan_rows, context), self.work());
-        // SAFETY: the keys are the node's.
-        work.evaluate(&Self::comparison(&unsafe { types(plan.lefttree, keys) }, false), &flow.rows);
+        work.evaluate(&Self::comparison(&types(plan.outer(), keys), false), &flow.rows);
         match is_hashed {
             true => work.group(
                 (&flow.rows, width(plan)),
@@ -305,7 +281,7 @@ impl Walk {
             false => work.add(Unit::MergeRow, &flow.rows, 0.5),
         }
         work.add(Unit::CopyColumn, &groups, width(plan).columns);
-        flow.add(plan.plan_node_id as usize, Phase::Streamed, work);
+        flow.add(plan.id(), Phase::Streamed, work);
         flow.replace_rows(groups);
     }
 }

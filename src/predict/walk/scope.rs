@@ -1,11 +1,11 @@
 //! Reads a node's expressions: in terms of the samples, and as work.
 
 use approx_predict::{Count, Price, Source, Tuples, Unit, Work};
-use pgrx::pg_sys::{self, Node, NodeTag, Oid, ParamKind, SubLinkType};
+use pgrx::pg_sys::{self, NodeTag, Oid, ParamKind, SubLinkType};
 
 use super::Walk;
 use super::flow::{Basis, Context, Flow, Output, Phase};
-use crate::pg;
+use crate::pg::{self, Node, PlanNode, Ref};
 use crate::predict::{price, storage};
 
 /// How far off a guess may be, as a share of it: the planner's at a condition, and at a join.
@@ -14,32 +14,24 @@ pub const JOIN_DOUBT: f64 = 0.6;
 
 /// What a node's columns refer to.
 #[derive(Clone)]
-pub struct Scope<'a> {
+pub struct Scope<'s, 'a> {
     pub node: usize,
-    pub context: &'a Context,
-    pub outer: &'a [Output],
-    pub inner: &'a [Output],
+    pub context: &'s Context<'a>,
+    pub outer: &'s [Output<'a>],
+    pub inner: &'s [Output<'a>],
     /// The table that it scans, with its lane.
     pub table: Option<(Oid, Option<u32>)>,
-    /// The list that an index-only or a custom scan's columns are from.
-    pub indirect: *mut pg_sys::List,
+    /// What the columns of an index-only scan's index are.
+    pub index_columns: &'s [Node<'a>],
 }
 
-impl<'a> Scope<'a> {
-    pub fn new(plan: &pg_sys::Plan, context: &'a Context, outer: &'a [Output]) -> Self {
-        Self {
-            node: plan.plan_node_id as usize,
-            context,
-            outer,
-            inner: &[],
-            table: None,
-            indirect: std::ptr::null_mut(),
-        }
+impl<'s, 'a> Scope<'s, 'a> {
+    pub fn new(plan: PlanNode<'a>, context: &'s Context<'a>, outer: &'s [Output<'a>]) -> Self {
+        Self { node: plan.id(), context, outer, inner: &[], table: None, index_columns: &[] }
     }
 }
 
-/// Every method that takes a node needs it to be a valid part of the plan.
-impl Walk {
+impl<'a> Walk<'a> {
     pub fn guess(&mut self) -> Source {
         self.guesses += 1;
         Source::Guess(self.guesses)
@@ -55,136 +47,116 @@ impl Walk {
         Count::from(share).doubted(self.guess(), doubt * (1.0 - share).max(0.1))
     }
 
-    pub unsafe fn output(&mut self, expression: *mut Node, scope: &Scope) -> Output {
-        // SAFETY: the expression is valid, and a column's number is within the list that it refers to.
-        unsafe {
-            pg_sys::check_stack_depth();
-            if let Some(column) = pg::cast::<pg_sys::Var>(expression) {
-                let nth = |outputs: &[Output]| {
-                    outputs
-                        .get((column.varattno as usize).wrapping_sub(1))
-                        .copied()
-                        .unwrap_or_default()
-                };
-                return match (column.varno, scope.table) {
-                    (pg_sys::INNER_VAR, _) => nth(scope.inner),
-                    (pg_sys::INDEX_VAR, _) if !scope.indirect.is_null() => {
-                        let entry = pg::items::<pg_sys::TargetEntry>(scope.indirect)
-                            [column.varattno as usize - 1];
-                        self.output((*entry).expr.cast(), scope)
-                    }
-                    (_, Some((table, lane))) => Output {
-                        value: lane.and_then(|lane| self.trial.samples.column(lane, column)),
-                        origin: Some((table, column.varattno)),
-                    },
-                    _ => nth(scope.outer),
-                };
-            } else if let Some(parameter) = pg::cast::<pg_sys::Param>(expression) {
-                let given =
-                    scope.context.parameters.iter().find(|given| given.0 == parameter.paramid);
-                return match parameter.paramkind {
-                    ParamKind::PARAM_EXEC => given.map(|given| given.1).unwrap_or_default(),
-                    _ => Output {
-                        value: pg::parameter_value(self.subject.parameters, parameter),
-                        origin: None,
-                    },
-                };
-            }
-            let mut is_known = true;
-            let value = pg::replace(expression, &mut |node| {
-                if matches!((*node).type_, NodeTag::T_Var | NodeTag::T_Param) {
-                    let value = self.output(node, scope).value;
-                    is_known &= value.is_some();
-                    return value.or(Some(node));
+    pub fn output(&mut self, expression: Node<'a>, scope: &Scope<'_, 'a>) -> Output<'a> {
+        pg::check_stack_depth();
+        if let Some(column) = expression.cast::<pg_sys::Var>() {
+            let nth = |outputs: &[Output<'a>]| {
+                outputs.get((column.varattno as usize).wrapping_sub(1)).copied().unwrap_or_default()
+            };
+            return match (column.varno, scope.table) {
+                (pg_sys::INNER_VAR, _) => nth(scope.inner),
+                (pg_sys::INDEX_VAR, _) if !scope.index_columns.is_empty() => {
+                    self.output(scope.index_columns[column.varattno as usize - 1], scope)
                 }
-                is_known &= self.trial.may_run(node);
-                (!is_known).then_some(node)
-            });
-            let plain = pg::cast::<pg_sys::RelabelType>(expression)
-                .map(|cast| self.output(cast.arg.cast(), scope));
-            Output {
-                value: is_known.then_some(value),
-                origin: plain.and_then(|plain| plain.origin),
+                (_, Some((table, lane))) => Output {
+                    value: lane.and_then(|lane| self.trial.samples.column(lane, column)),
+                    origin: Some((table, column.varattno)),
+                },
+                _ => nth(scope.outer),
+            };
+        } else if let Some(parameter) = expression.cast::<pg_sys::Param>() {
+            let given = scope.context.parameters.iter().find(|given| given.0 == parameter.paramid);
+            return match parameter.paramkind {
+                ParamKind::PARAM_EXEC => given.map(|given| given.1).unwrap_or_default(),
+                _ => Output { value: self.subject.plan.value_of(parameter), origin: None },
+            };
+        }
+        let mut is_known = true;
+        let value = expression.replace(|node| {
+            if matches!(node.tag(), NodeTag::T_Var | NodeTag::T_Param) {
+                // A column of RETURNING, for one, is not the input's column of that number.
+                let value =
+                    self.output(node, scope).value.filter(|value| value.kind() == node.kind());
+                is_known &= value.is_some();
+                return value.or(Some(node));
             }
-        }
+            is_known &= self.trial.may_run(node);
+            (!is_known).then_some(node)
+        });
+        let plain =
+            expression.cast::<pg_sys::RelabelType>().map(|cast| self.output(cast.arg(), scope));
+        Output { value: is_known.then_some(value), origin: plain.and_then(|plain| plain.origin) }
     }
 
-    pub unsafe fn price(&mut self, expression: *mut Node, scope: &Scope) -> Price {
-        // SAFETY: the expression is valid.
-        unsafe {
-            price::of(expression, &mut |node| {
-                pg::cast::<pg_sys::Var>(node)?;
-                storage::mean_bytes(self.output(node, scope).origin?)
-            })
-        }
+    pub fn price(&mut self, expressions: &[Node<'a>], scope: &Scope<'_, 'a>) -> Price {
+        price::of(expressions, &mut |node| {
+            node.cast::<pg_sys::Var>()?;
+            storage::mean_bytes(self.output(node, scope).origin?)
+        })
     }
 
-    /// Adds the work of evaluating an expression, with its subqueries, on each of a flow's rows.
-    pub unsafe fn evaluate(&mut self, flow: &mut Flow, expression: *mut Node, scope: &Scope) {
+    /// Adds the work of evaluating some expressions, with their subqueries, on each of a flow's rows.
+    pub fn evaluate(
+        &mut self,
+        flow: &mut Flow<'a>,
+        expressions: &[Node<'a>],
+        scope: &Scope<'_, 'a>,
+    ) {
         let mut work = self.work();
-        // SAFETY: the expression is valid, and so are the plans of its subqueries.
-        unsafe {
-            work.evaluate(&self.price(expression, scope), &flow.rows);
-            let mut pending = Vec::from_iter((!expression.is_null()).then_some(expression));
-            while let Some(node) = pending.pop() {
-                if let Some(subquery) = pg::cast::<pg_sys::SubPlan>(node) {
-                    self.subquery(flow, subquery, scope, &mut work);
-                } else if (*node).type_ != NodeTag::T_Aggref {
-                    pending.extend(pg::children(node));
-                }
+        work.evaluate(&self.price(expressions, scope), &flow.rows);
+        let mut pending = expressions.to_vec();
+        while let Some(node) = pending.pop() {
+            if let Some(subquery) = node.cast::<pg_sys::SubPlan>() {
+                self.subquery(flow, subquery, scope, &mut work);
+            } else if node.tag() != NodeTag::T_Aggref {
+                pending.extend(node.children());
             }
         }
         flow.add(scope.node, Phase::Streamed, work);
     }
 
-    unsafe fn subquery(
+    fn subquery(
         &mut self,
-        flow: &mut Flow,
-        subquery: &pg_sys::SubPlan,
-        scope: &Scope,
+        flow: &mut Flow<'a>,
+        subquery: Ref<'a, pg_sys::SubPlan>,
+        scope: &Scope<'_, 'a>,
         work: &mut Work,
     ) {
-        // SAFETY: the subquery is valid, and has an argument for each parameter.
-        unsafe {
-            let plan = self.subplan(subquery.plan_id);
-            if subquery.useHashTable {
-                let mut built = self.visit(plan, scope.node, &Context::once(), i16::MAX);
-                let mut filling = self.work();
-                filling.add(Unit::GroupInsert, &built.rows, 1.0);
-                work.add(Unit::GroupProbe, &flow.rows, 1.0);
-                built.add(scope.node, Phase::Blocked, filling);
-                built.hold(Phase::Blocked);
-                built.scale(Phase::Blocked, &self.copies(flow).into());
-                return flow.terms.append(&mut built.terms);
-            }
-            let arguments = pg::items::<Node>(subquery.args)
-                .into_iter()
-                .map(|argument| self.output(argument, scope));
-            let context = scope
-                .context
-                .within(flow, pg::integers(subquery.parParam).into_iter().zip(arguments).collect());
-            let mut inner = self.visit(plan, scope.node, &context, i16::MAX);
-            // EXISTS stops at its first row, and ANY or ALL on average half way.
-            let read = match subquery.subLinkType {
-                SubLinkType::EXISTS_SUBLINK => inner.rows.over(&flow.rows).map(share_to_first),
-                SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK => self.share(0.7, JOIN_DOUBT),
-                _ => 1.0.into(),
-            };
-            inner.scale(Phase::Streamed, &read);
-            work.add(Unit::Operator, &(&inner.rows * &read), 1.0);
-            flow.terms.append(&mut inner.terms);
+        let plan = self.subject.plan.statement().plan_of(subquery);
+        if subquery.useHashTable {
+            let mut built = self.visit(plan, scope.node, &Context::once(), i16::MAX);
+            let mut filling = self.work();
+            filling.add(Unit::GroupInsert, &built.rows, 1.0);
+            work.add(Unit::GroupProbe, &flow.rows, 1.0);
+            built.add(scope.node, Phase::Blocked, filling);
+            built.hold(Phase::Blocked);
+            built.scale(Phase::Blocked, &self.copies(flow).into());
+            return flow.terms.append(&mut built.terms);
         }
+        let arguments = subquery.args().into_iter().map(|argument| self.output(argument, scope));
+        let context =
+            scope.context.within(flow, subquery.parParam().into_iter().zip(arguments).collect());
+        let mut inner = self.visit(plan, scope.node, &context, i16::MAX);
+        // EXISTS stops at its first row, and ANY or ALL on average half way.
+        let read = match subquery.subLinkType {
+            SubLinkType::EXISTS_SUBLINK => inner.rows.over(&flow.rows).map(share_to_first),
+            SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK => self.share(0.7, JOIN_DOUBT),
+            _ => 1.0.into(),
+        };
+        inner.scale(Phase::Streamed, &read);
+        work.add(Unit::Operator, &(&inner.rows * &read), 1.0);
+        flow.terms.append(&mut inner.terms);
     }
 
     /// Keeps the rows that meet a condition. `prior` is the share expected to, and `sampled` any
     /// tuples that are known to.
-    pub fn settle(&mut self, flow: &mut Flow, sampled: Option<Tuples>, prior: &Count) {
+    pub fn settle(&mut self, flow: &mut Flow<'a>, sampled: Option<Tuples>, prior: &Count) {
         let Some(sampled) = sampled else {
             flow.basis = flow.basis.and(Basis::Planner);
             return flow.thin(prior);
         };
         let blended = Count::blend(
-            &sampled.estimate(),
+            &sampled.extrapolate(),
             sampled.weight(),
             &(&flow.rows * prior),
             self.guess(),
@@ -197,27 +169,21 @@ impl Walk {
 
     /// Takes a flow through some conditions, of which the planner expects `planned` of the rows to
     /// pass all. `alone` has the rows of a table that the flow has joined to others.
-    pub unsafe fn sift(
+    pub fn sift(
         &mut self,
-        flow: &mut Flow,
-        conditions: &[*mut Node],
-        scope: &Scope,
+        flow: &mut Flow<'a>,
+        conditions: &[Node<'a>],
+        scope: &Scope<'_, 'a>,
         planned: f64,
         alone: Option<&Tuples>,
     ) {
-        // SAFETY: the conditions are valid.
-        let values: Vec<_> = conditions
-            .iter()
-            .map(|&condition| unsafe { self.output(condition, scope) }.value)
-            .collect();
+        let values: Vec<_> =
+            conditions.iter().map(|&condition| self.output(condition, scope).value).collect();
         let is_blind =
             alone.is_none() && (flow.tuples.is_none() || values.iter().all(Option::is_none));
         for (&condition, value) in conditions.iter().zip(values) {
-            // SAFETY: the condition is valid.
-            let usual = unsafe {
-                self.evaluate(flow, condition, scope);
-                if pg_sys::contain_subplans(condition) { 0.5 } else { 1.0 / 3.0 }
-            };
+            self.evaluate(flow, &[condition], scope);
+            let usual = if condition.has_subquery() { 0.5 } else { 1.0 / 3.0 };
             let sampled = value
                 .zip(flow.tuples.as_ref())
                 .and_then(|(value, tuples)| self.trial.filter(value, tuples));
@@ -240,13 +206,10 @@ impl Walk {
     }
 
     /// Computes a node's output from a flow's rows.
-    pub unsafe fn project(&mut self, flow: &mut Flow, plan: &pg_sys::Plan, scope: &Scope) {
-        // SAFETY: the target list is valid.
-        unsafe {
-            self.evaluate(flow, plan.targetlist.cast(), scope);
-            let entries = pg::items::<pg_sys::TargetEntry>(plan.targetlist).into_iter();
-            flow.outputs = entries.map(|entry| self.output((*entry).expr.cast(), scope)).collect();
-        }
+    pub fn project(&mut self, flow: &mut Flow<'a>, plan: PlanNode<'a>, scope: &Scope<'_, 'a>) {
+        let targets = plan.targets();
+        self.evaluate(flow, &targets, scope);
+        flow.outputs = targets.into_iter().map(|target| self.output(target, scope)).collect();
     }
 }
 
@@ -256,22 +219,10 @@ pub fn share_to_first(rows: f64) -> f64 {
 }
 
 /// The highest column of one input that some expressions read. `varno` is None for a scan's own table.
-///
-/// # Safety
-///
-/// The expressions are valid, or null.
-pub unsafe fn last_column(expressions: &[*mut pg_sys::List], varno: Option<i32>) -> i16 {
-    let mut last = 0;
-    for &expression in expressions {
-        // SAFETY: as the caller promises.
-        unsafe {
-            pg::contains(expression.cast(), |node| {
-                let column = pg::cast::<pg_sys::Var>(node)
-                    .filter(|column| varno.is_none_or(|varno| column.varno == varno));
-                last = last.max(column.map_or(0, |column| column.varattno));
-                false
-            });
-        }
-    }
-    last
+pub fn last_column(expressions: &[Node], varno: Option<i32>) -> i16 {
+    let columns = expressions.iter().flat_map(|expression| expression.find::<pg_sys::Var>());
+    columns
+        .filter(|column| varno.is_none_or(|varno| column.varno == varno))
+        .map(|column| column.varattno)
+        .fold(0, i16::max)
 }

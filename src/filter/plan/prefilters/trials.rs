@@ -30,8 +30,12 @@ impl Reading {
         // SAFETY: as the caller promises.
         unsafe {
             let plan = (*statement).planTree;
-            let indexed =
-                pg::plan_nodes(plan).into_iter().map(|node| pg::index_conditions(node).len()).sum();
+            let indexed = pg::Arena::current()
+                .at(plan)
+                .nodes()
+                .into_iter()
+                .map(|node| node.index_conditions().len())
+                .sum();
             Self { ms: (*plan).total_cost / UNITS_PER_MS, rows: (*plan).plan_rows, indexed }
         }
     }
