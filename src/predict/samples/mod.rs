@@ -1,5 +1,6 @@
 //! The samples that one prediction reads. Each scan of the plan gets a lane: one copy of its table's sample.
 
+mod staleness;
 pub mod take;
 
 use approx_predict::{Count, Lane, Source, Tuples};
@@ -8,9 +9,6 @@ use pgrx::pg_sys::{self, Oid};
 use super::notes::{Note, Notes};
 use crate::catalog::samples::{self, Sample};
 use crate::pg::{self, Arena, ColumnValues, Node, Packing, Ref};
-
-/// A sample is stale once this share of its table has changed. `approx.samples` says the same.
-const STALE_SHARE: f64 = 0.2;
 
 /// One sampled column of a lane. In an expression it is the parameter with its number.
 struct Atom<'a> {
@@ -64,7 +62,7 @@ impl<'a> Samples<'a> {
         };
         if sample.is_rewritten || sample.table_rows == 0.0 && sample.changed > 0.0 {
             return notes.add(Note::Outdated(sample.root));
-        } else if sample.changed > STALE_SHARE {
+        } else if staleness::is_stale(sample.changed) {
             notes.add::<()>(Note::Stale(sample.root));
         }
         let uses = self
