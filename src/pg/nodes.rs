@@ -143,19 +143,6 @@ pub unsafe fn contains(node: *mut Node, mut test: impl FnMut(*mut Node) -> bool)
     false
 }
 
-/// What a test gives for some node of the tree for which it gives anything.
-pub unsafe fn first<T>(node: *mut Node, mut test: impl FnMut(*mut Node) -> Option<T>) -> Option<T> {
-    let mut found = None;
-    // SAFETY: the tree is valid.
-    unsafe {
-        contains(node, |node| {
-            found = test(node);
-            found.is_some()
-        });
-    }
-    found
-}
-
 /// A copy of the tree in which `swap` has replaced the nodes that it chooses to.
 pub unsafe fn replace(
     node: *mut Node,
