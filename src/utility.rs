@@ -6,8 +6,8 @@ use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Node};
 
+use crate::calls;
 use crate::error::{boundary, trap};
-use crate::filter;
 use crate::pg::{self, raw};
 use crate::predict::explain;
 
@@ -90,7 +90,7 @@ unsafe extern "C-unwind" fn process(
             .is_some_and(|discard| discard.target == pg_sys::DiscardMode::DISCARD_ALL);
         run();
         if discards_all {
-            boundary(filter::reset_session);
+            boundary(calls::reset_session);
         }
     }
 }

@@ -1,173 +1,97 @@
-//! Answers one part of a predicate for many rows at once, through its function's batch twin.
+//! Answers one part of a predicate for many rows at once, through a batch function.
 
-use pgrx::pg_sys::{self, Datum, Node, Oid, PlanState};
+use pgrx::pg_sys::{self, Oid};
 
-use super::inputs;
-use crate::calls::messages;
+use super::{inputs, messages};
 use crate::catalog::{self, Registration};
-use crate::pg;
+use crate::pg::{self, Arena, Around, ArrayBuilder, Expression, Node, Ref, ScanNode, Value};
 use crate::rows::Rows;
-use crate::rows::expression::Expression;
 
-pub struct Batch {
-    node: *mut PlanState,
+pub struct Batch<'q> {
     registered: catalog::Batch,
-    /// The call in the plan.
-    call: *mut pg_sys::FuncExpr,
+    call: Ref<'q, pg_sys::FuncExpr>,
     is_strict: bool,
-    arguments: Vec<Expression>,
-    /// The part, with a placeholder for the call's result. None if the call is all of it.
-    rest: Option<Expression>,
+    arguments: Vec<Expression<'q>>,
+    /// The part, given the call's result. None if the call is all of it.
+    rest: Option<Around<'q>>,
 }
 
-impl Batch {
-    /// For the first call that has a twin, among those that the part makes for every row.
-    ///
-    /// # Safety
-    ///
-    /// `part` is a boolean of the plan of `node`, which is being begun.
-    pub unsafe fn of(
-        part: *mut Node,
-        node: *mut PlanState,
+impl<'q> Batch<'q> {
+    /// For the first call that has a batch function, among those that the part makes for every row.
+    pub fn of(
+        part: Node<'q>,
+        node: ScanNode<'q>,
         registrations: &[(Oid, Registration)],
     ) -> Option<Self> {
         let mut pending = vec![part];
-        // SAFETY: the placeholder has the call's type, and stands in no CASE that would claim it.
-        unsafe {
-            let (call, registered) = loop {
-                let next = pending.pop()?;
-                if let Some(call) = pg::cast::<pg_sys::FuncExpr>(next)
-                    && let Some((_, Registration { batch: Some(batch), .. })) =
-                        registrations.iter().find(|entry| entry.0 == call.funcid)
-                {
-                    break (call, *batch);
-                }
-                pending.extend(inputs::sure_arguments(next).into_iter().rev());
-            };
-            let placeholder = pg_sys::CaseTestExpr {
-                typeId: call.funcresulttype,
-                typeMod: -1,
-                collation: call.funccollid,
-                ..Default::default()
-            };
-            let own: *mut Node = (&raw mut *call).cast();
-            let rest =
-                pg::replace(part, &mut |node| (node == own).then(|| pg::make(placeholder).cast()));
-            Some(Self {
-                node,
-                registered,
-                is_strict: pg_sys::func_strict(call.funcid),
-                arguments: pg::items(call.args)
-                    .into_iter()
-                    .map(|argument| Expression::new(argument, node))
-                    .collect(),
-                rest: (own != part).then(|| Expression::new(rest, node)),
-                call,
-            })
-        }
+        let (call, registered) = loop {
+            let next = pending.pop()?;
+            if let Some(call) = next.cast::<pg_sys::FuncExpr>()
+                && let Some((_, Registration { batch: Some(batch), .. })) =
+                    registrations.iter().find(|entry| entry.0 == call.funcid)
+            {
+                break (call, *batch);
+            }
+            pending.extend(inputs::sure_arguments(next).into_iter().rev());
+        };
+        Some(Self {
+            registered,
+            is_strict: pg::is_strict(call.funcid),
+            arguments: call.args().into_iter().map(node.compiler()).collect(),
+            rest: (call.node() != part).then(|| node.compile_around(part, call.node())),
+            call,
+        })
     }
 
     pub fn size(&self) -> usize {
         self.registered.size
     }
 
-    /// Whether the part holds for each row. True beside that if the twin was called.
+    /// Whether the part holds for each row. True beside that if the batch function was called.
     pub fn holds(&self, rows: &mut Rows, chosen: &[u32]) -> (Vec<bool>, bool) {
-        // SAFETY: each array is built of its argument's type, and all live until the memory is freed.
-        pg::in_passing_memory(|| unsafe {
-            let memory = pg_sys::CurrentMemoryContext;
-            let types = catalog::types((*self.call).funcid).expect("the function is in the plan");
-            let arrays: Vec<_> = types[..self.arguments.len()]
-                .iter()
-                .map(|&kind| pg_sys::initArrayResult(kind, memory, false))
-                .collect();
+        pg::with_scratch(|arena| {
+            let types = pg::function_types(self.call.funcid).0.into_iter();
+            let mut arrays = Vec::from_iter(types.map(|kind| ArrayBuilder::new(arena, kind)));
             let mut is_sent = Vec::new();
             for &row in chosen {
                 rows.show(row);
-                let values: Vec<Option<Datum>> =
-                    self.arguments.iter().map(|argument| argument.value()).collect();
-                is_sent.push(!(self.is_strict && values.contains(&None)));
-                for ((&array, value), &kind) in
-                    arrays.iter().zip(values).zip(&types).filter(|_| is_sent[is_sent.len() - 1])
-                {
-                    pg_sys::accumArrayResult(
-                        array,
-                        value.unwrap_or(Datum::null()),
-                        value.is_none(),
-                        kind,
-                        memory,
-                    );
+                let values =
+                    Vec::from_iter(self.arguments.iter().map(|own| own.value(rows.slot())));
+                let is_skipped = self.is_strict && values.iter().any(|value| value.is_null());
+                is_sent.push(!is_skipped);
+                if !is_skipped {
+                    arrays.iter_mut().zip(values).for_each(|(array, value)| array.push(value));
                 }
             }
             let sent = is_sent.iter().filter(|&&is_sent| is_sent).count();
-            let arrays = arrays.into_iter().map(|array| pg_sys::makeArrayResult(array, memory));
-            let mut results =
-                if sent == 0 { Vec::new() } else { self.call_twin(arrays, sent) }.into_iter();
+            let results = if sent == 0 { Vec::new() } else { self.send(arena, arrays, sent) };
+            let mut results = results.into_iter();
             let holds = |(&row, is_sent): (&u32, bool)| {
-                let result = is_sent.then(|| results.next()).flatten().flatten();
-                let Some(rest) = &self.rest else {
-                    return result.is_some_and(|value| value.value() != 0);
-                };
+                let result = is_sent.then(|| results.next()).flatten();
+                let result = result.unwrap_or(arena.null(self.call.funcresulttype));
+                let Some(rest) = &self.rest else { return result.get() == Some(true) };
                 rows.show(row);
-                let context = &mut *(*self.node).ps_ExprContext;
-                (context.caseValue_datum, context.caseValue_isNull) =
-                    (result.unwrap_or(Datum::null()), result.is_none());
-                rest.is_true()
+                rest.is_true(rows.slot(), result)
             };
             (chosen.iter().zip(is_sent).map(holds).collect(), sent > 0)
         })
     }
 
-    /// The twin's results, in the current memory context.
-    unsafe fn call_twin(
+    fn send<'s>(
         &self,
-        arrays: impl Iterator<Item = Datum>,
+        arena: Arena<'s>,
+        arrays: Vec<ArrayBuilder<'s>>,
         sent: usize,
-    ) -> Vec<Option<Datum>> {
-        let twin = self.registered.function;
-        // SAFETY: the catalog has checked that the twin takes these arrays and returns one.
-        unsafe {
-            let types = catalog::types(twin).unwrap_or_default();
-            let (&result, types) = types.split_last().expect("a twin has a result");
-            let collation = (*self.call).inputcollid;
-            let constant =
-                |(array, &kind)| pg_sys::makeConst(kind, -1, collation, -1, array, false, false);
-            let arguments = pg::list(arrays.zip(types).map(constant));
-            let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-            let call = pg_sys::makeFuncExpr(
-                twin,
-                result,
-                arguments,
-                (*self.call).funccollid,
-                collation,
-                form,
-            );
-            let reply = Expression::unplanned(call.cast(), self.node).value();
-            let reply = reply.map(|reply| {
-                pg_sys::pg_detoast_datum_copy(reply.cast_mut_ptr()).cast::<pg_sys::ArrayType>()
-            });
-            let Some(reply) = reply else { messages::bad_reply(twin, "NULL", sent).raise() };
-            if (*reply).ndim > 1 {
-                messages::bad_reply(
-                    twin,
-                    &format!("an array of {} dimensions", (*reply).ndim),
-                    sent,
-                )
-                .raise();
-            }
-            let (mut length, mut by_value, mut alignment) = (0, false, 0);
-            pg_sys::get_typlenbyvalalign(
-                (*reply).elemtype,
-                &mut length,
-                &mut by_value,
-                &mut alignment,
-            );
-            let results = pg::elements(reply, length, by_value, alignment);
-            if results.len() != sent {
-                messages::bad_reply(twin, &format!("an array of length {}", results.len()), sent)
-                    .raise();
-            }
-            results
-        }
+    ) -> Vec<Value<'s>> {
+        let function = self.registered.function;
+        let arguments = Vec::from_iter(arrays.into_iter().map(ArrayBuilder::finish));
+        let reply = arena.invoke(function, &arguments, self.call.inputcollid);
+        let problem = match (reply.dimensions(), reply.get::<Vec<Value>>()) {
+            (_, None) => "NULL".to_owned(),
+            (dimensions @ 2.., _) => format!("an array of {dimensions} dimensions"),
+            (_, Some(results)) if results.len() == sent => return results,
+            (_, Some(results)) => format!("an array of length {}", results.len()),
+        };
+        messages::bad_reply(function, &problem, sent).raise()
     }
 }

@@ -4,52 +4,41 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 
-use pgrx::pg_sys::{self, Node, PlanState};
+use approx_answers::Key;
 
-use super::answers::{Key, Keys};
 use super::inputs;
-use crate::rows::expression::Expression;
+use super::keys::Keys;
+use crate::pg::{Expression, Node, Slot};
 
 /// They take 14 MB.
 const MAX_ANSWERS: usize = 900_000;
 
-pub struct Memo {
-    inputs: Vec<Expression>,
+pub struct Memo<'q> {
+    inputs: Vec<Expression<'q>>,
     keys: Keys,
     answers: RefCell<HashMap<Key, bool>>,
 }
 
-impl Memo {
+impl<'q> Memo<'q> {
     /// None unless the part is paid for, and reads less than the whole predicate does.
-    ///
-    /// # Safety
-    ///
-    /// `part` is a term of `predicate`, which belongs to the plan of `node`, which is being begun.
-    pub unsafe fn of(part: *mut Node, predicate: *mut Node, node: *mut PlanState) -> Option<Self> {
-        // SAFETY: as the caller promises.
-        unsafe {
-            if !inputs::calls_out(part) || pg_sys::contain_subplans(part) {
-                return None;
-            }
-            let (own, all) = (inputs::find(part)?.varying, inputs::find(predicate)?.varying);
-            let is_own = |&input: &*mut Node| {
-                own.iter().any(|&other| pg_sys::equal(other.cast(), input.cast()))
-            };
-            if all.iter().all(is_own) {
-                return None;
-            }
-            let inputs: Vec<_> =
-                own.into_iter().map(|input| Expression::new(input, node)).collect();
-            Some(Self { keys: Keys::local(&inputs), inputs, answers: RefCell::default() })
+    pub fn of(
+        part: Node<'q>,
+        predicate: Node<'q>,
+        compile: &dyn Fn(Node<'q>) -> Expression<'q>,
+    ) -> Option<Self> {
+        if !inputs::calls_out(part) || part.has_subquery() {
+            return None;
         }
+        let (own, all) = (inputs::find(part)?.varying, inputs::find(predicate)?.varying);
+        if all.iter().all(|&input| own.iter().any(|other| other.equals(input))) {
+            return None;
+        }
+        let inputs = Vec::from_iter(own.into_iter().map(compile));
+        Some(Self { keys: Keys::local(&inputs), inputs, answers: RefCell::default() })
     }
 
-    /// # Safety
-    ///
-    /// The scan slot holds a row.
-    pub unsafe fn key(&self) -> Key {
-        // SAFETY: as the caller promises.
-        unsafe { self.keys.of(&self.inputs) }
+    pub fn key(&self, row: &Slot) -> Key {
+        self.keys.of(&self.inputs, row)
     }
 
     pub fn find(&self, key: Key) -> Option<bool> {
@@ -63,12 +52,8 @@ impl Memo {
         }
     }
 
-    /// # Safety
-    ///
-    /// The scan slot holds a row.
-    pub unsafe fn recall_or(&self, evaluate: impl FnOnce() -> bool) -> bool {
-        // SAFETY: as the caller promises.
-        let key = unsafe { self.key() };
+    pub fn recall_or(&self, row: &Slot, evaluate: impl FnOnce() -> bool) -> bool {
+        let key = self.key(row);
         self.find(key).unwrap_or_else(|| {
             let holds = evaluate();
             self.keep(key, holds);

@@ -1,12 +1,32 @@
-//! Paying for a function: what identifies an answer, keeping it, batches, caps and progress.
+//! Paying for an expression: finding the answers that are free, calls and batches, caps and progress.
+//! When an answer may be used again is decided by `approx_answers::reuse`.
 
-pub mod answers;
-pub mod asker;
-pub mod batch;
+mod account;
+mod answers;
+mod batch;
 pub mod costs;
 pub mod inputs;
-pub mod memo;
+mod keys;
+pub mod last_run;
+mod logs;
+mod memo;
 mod messages;
-pub mod predicate;
-pub mod progress;
-pub mod statement;
+mod payer;
+mod predicate;
+mod progress;
+mod statement;
+mod template;
+
+pub use account::{Account, Bill};
+pub use answers::{Answers, Paid};
+pub use payer::Payer;
+pub use predicate::Predicate;
+pub use progress::Proven;
+pub use statement::Statement;
+pub use template::Template;
+
+/// Leaves nothing of past statements for the connection's next user.
+pub fn reset_session() {
+    logs::clear();
+    last_run::clear();
+}

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use approx_groups::Conjunction;
-use pgrx::pg_sys::{Node, Oid, PlanState};
+use pgrx::pg_sys::Oid;
 
 use super::batch::Batch;
 use super::costs::Costs;
@@ -11,17 +11,16 @@ use super::inputs;
 use super::memo::Memo;
 use crate::catalog::Registration;
 use crate::error::check_for_interrupts;
-use crate::pg;
+use crate::pg::{Expression, Node, ScanNode, Slot};
 use crate::rows::Rows;
-use crate::rows::expression::Expression;
 
-pub struct Predicate {
+pub struct Predicate<'q> {
     /// As written.
-    parts: Vec<Expression>,
+    parts: Vec<Expression<'q>>,
     /// For each part, if it can be answered for many rows at once.
-    batches: Vec<Option<Batch>>,
+    batches: Vec<Option<Batch<'q>>>,
     /// For each part, if rows that differ elsewhere can share its answer.
-    memos: Vec<Option<Memo>>,
+    memos: Vec<Option<Memo<'q>>>,
     batch_size: Option<usize>,
     /// The indexes of the parts that call only built-in functions, and of the others.
     free: Vec<usize>,
@@ -29,52 +28,43 @@ pub struct Predicate {
     order: Conjunction,
 }
 
-impl Predicate {
-    /// # Safety
-    ///
-    /// `predicate` is a boolean of the plan of `node`, which is being begun.
-    pub unsafe fn new(
-        predicate: *mut Node,
-        node: *mut PlanState,
+impl<'q> Predicate<'q> {
+    /// `predicate` is a boolean of the node's plan.
+    pub fn new(
+        predicate: Node<'q>,
+        node: ScanNode<'q>,
         registrations: &[(Oid, Registration)],
     ) -> Self {
-        // SAFETY: the arguments of an AND are booleans of the same plan.
-        unsafe {
-            let parts = pg::conjuncts(predicate);
-            let (paid, free): (Vec<usize>, _) =
-                (0..parts.len()).partition(|&part| inputs::calls_out(parts[part]));
-            let cost = |&part: &usize| {
-                let own = pg::user_functions(parts[part]);
-                let own: Vec<_> =
-                    registrations.iter().copied().filter(|entry| own.contains(&entry.0)).collect();
-                Costs::of(&own).units().unwrap_or(inputs::cost(parts[part]).per_tuple)
-            };
-            let order = Conjunction::new(paid.iter().map(cost).collect());
-            let batches: Vec<_> =
-                parts.iter().map(|&part| Batch::of(part, node, registrations)).collect();
-            Self {
-                batch_size: batches.iter().flatten().map(Batch::size).max(),
-                batches,
-                memos: parts.iter().map(|&part| Memo::of(part, predicate, node)).collect(),
-                parts: parts.into_iter().map(|part| Expression::new(part, node)).collect(),
-                free,
-                paid,
-                order,
-            }
+        let (parts, compile) = (predicate.conjuncts(), node.compiler());
+        let (paid, free): (Vec<usize>, _) =
+            (0..parts.len()).partition(|&part| inputs::calls_out(parts[part]));
+        let cost = |&part: &usize| {
+            let own = parts[part].user_functions();
+            let own = Vec::from_iter(
+                registrations.iter().copied().filter(|entry| own.contains(&entry.0)),
+            );
+            Costs::of(&own).units().unwrap_or(parts[part].cost().per_tuple)
+        };
+        let order = Conjunction::new(paid.iter().map(cost).collect());
+        let batches =
+            Vec::from_iter(parts.iter().map(|&part| Batch::of(part, node, registrations)));
+        Self {
+            batch_size: batches.iter().flatten().map(Batch::size).max(),
+            batches,
+            memos: parts.iter().map(|&part| Memo::of(part, predicate, &compile)).collect(),
+            parts: parts.into_iter().map(compile).collect(),
+            free,
+            paid,
+            order,
         }
     }
 
     /// For a row with a group, the free parts come first, and then the paid ones in the order that
     /// has proved cheapest in that group. Otherwise the order is as written.
-    ///
-    /// # Safety
-    ///
-    /// The node's scan slot holds a row.
-    pub unsafe fn holds(&mut self, group: Option<usize>) -> bool {
-        // SAFETY: as the caller promises, and each part is a boolean.
-        let holds = |part: usize| unsafe {
-            let evaluate = || self.parts[part].is_true();
-            self.memos[part].as_ref().map_or_else(evaluate, |memo| memo.recall_or(evaluate))
+    pub fn holds(&mut self, row: &Slot, group: Option<usize>) -> bool {
+        let holds = |part: usize| {
+            let evaluate = || self.parts[part].is_true(row);
+            self.memos[part].as_ref().map_or_else(evaluate, |memo| memo.recall_or(row, evaluate))
         };
         match group {
             None => (0..self.parts.len()).all(holds),
@@ -85,7 +75,7 @@ impl Predicate {
         }
     }
 
-    /// The most rows that any part takes at once, if one has a batch twin.
+    /// The most rows that any part takes at once, if one has a batch function.
     pub fn batch_size(&self) -> Option<usize> {
         self.batch_size
     }
@@ -110,8 +100,7 @@ impl Predicate {
             places.retain(|&place| {
                 let Some(memo) = memo else { return true };
                 rows.show(chosen[place]);
-                // SAFETY: the slot holds a row.
-                let key = unsafe { memo.key() };
+                let key = memo.key(rows.slot());
                 if let Some(holds) = memo.find(key) {
                     settle(place, holds);
                     return false;
@@ -128,8 +117,7 @@ impl Predicate {
                     Some(batch) => batch.holds(rows, &lot),
                     None => {
                         rows.show(lot[0]);
-                        // SAFETY: the slot holds a row, and each part is a boolean.
-                        (vec![unsafe { part.is_true() }], false)
+                        (vec![part.is_true(rows.slot())], false)
                     }
                 };
                 sent += u64::from(is_sent);

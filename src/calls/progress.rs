@@ -2,10 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use approx_select::Progress;
 use pgrx::PgLogLevel;
 
-use crate::calls::messages;
+use super::messages;
 use crate::{pg, settings};
 
 /// The clock is read after every call, or after this many if calls are quicker than `QUICK`.
@@ -14,21 +13,26 @@ const QUICK: Duration = Duration::from_micros(10);
 /// From this time per call, a forecast costs little beside the calls.
 const SLOW: Duration = Duration::from_micros(100);
 
-/// One filter's, over all its runs. It is silent if it would count rows that the client may not see.
+/// The names of up to two measures, with the least that each is proven to be.
+pub type Proven = [Option<(&'static str, f64)>; 2];
+
+/// One node's, over all its runs. It is silent if it would count rows that the client may not see.
 pub struct Reporter {
+    subject: &'static str,
     interval: Option<Duration>,
     /// When the first call began, and when the last notice was sent.
     times: Option<(Instant, Instant)>,
     /// The calls at which to read the clock next.
     next_look: u64,
     per_call: Duration,
-    /// What the method last said, and the calls that the filter is expected to end at.
-    latest: (Progress, u64),
+    /// What the method last said, and the calls that the node is expected to end at.
+    latest: (Proven, u64),
 }
 
 impl Reporter {
-    pub fn new() -> Self {
+    pub fn new(subject: &'static str) -> Self {
         Self {
+            subject,
             interval: settings::progress_interval().filter(|_| pg::client_has_rights()),
             times: None,
             next_look: 0,
@@ -42,13 +46,9 @@ impl Reporter {
         self.per_call >= SLOW || start.elapsed() > interval / 2
     }
 
-    /// `made` is the calls of this run, which `progress` counts from, and `calls` those of the filter.
-    pub fn update(&mut self, progress: Progress, made: u64, calls: u64) {
+    pub fn update(&mut self, proven: Proven, expected_calls: u64) {
         self.times.get_or_insert_with(|| (Instant::now(), Instant::now()));
-        self.latest = (
-            progress,
-            calls + progress.calls_needed - (made - progress.calls).min(progress.calls_needed),
-        );
+        self.latest = (proven, expected_calls);
     }
 
     #[inline]
@@ -67,10 +67,16 @@ impl Reporter {
         self.next_look = calls + if self.per_call < QUICK { QUICK_CALLS } else { 1 };
         if now - *last >= interval {
             *last = now;
-            let (progress, expected) = self.latest;
+            let (proven, expected) = self.latest;
             let left = expected.saturating_sub(calls);
-            messages::progress(calls, &progress, left, self.per_call.as_secs_f64() * left as f64)
-                .emit(PgLogLevel::NOTICE);
+            messages::progress(
+                self.subject,
+                calls,
+                proven,
+                left,
+                self.per_call.as_secs_f64() * left as f64,
+            )
+            .emit(PgLogLevel::NOTICE);
         }
     }
 }

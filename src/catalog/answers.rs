@@ -1,9 +1,9 @@
 //! Reads and writes remembered answers.
 
+use approx_answers::{Memory, RunId};
 use pgrx::Uuid;
-use pgrx::pg_sys::TimestampTz;
 
-use super::{Memory, as_owner};
+use super::as_owner;
 use crate::pg::{self, Spi, Timestamp, Value};
 
 pub const MAX_KEYS_PER_QUERY: usize = 10_000;
@@ -22,15 +22,6 @@ const PURGE: &str = "
         WHERE memory = $1 AND (definition < $2 OR definition > $2 OR definition = $2 AND asked_at < $3)
         LIMIT 100000 FOR UPDATE SKIP LOCKED
     ))";
-
-/// One run of a filter, as far as is needed to repeat it.
-#[derive(Clone, Copy, PartialEq)]
-pub struct RunId {
-    pub started: TimestampTz,
-    /// A digest of its request and its rows.
-    pub fingerprint: i64,
-    pub seed: i64,
-}
 
 /// Where the current role's answers from one definition of a function are.
 #[derive(Clone, Copy)]

@@ -14,8 +14,8 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::{self, Ref, Spi};
-pub use register::owned_function;
-pub use registration::{Batch, Memory, Registration, types};
+pub use register::{forget, owned_function};
+pub use registration::{Batch, Registration, types};
 
 const SETTINGS: [(&str, &str); 6] = [
     ("search_path", "pg_catalog, pg_temp"),

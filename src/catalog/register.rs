@@ -3,7 +3,6 @@
 use pgrx::pg_sys::Oid;
 
 use super::{as_owner, messages, registration};
-use crate::filter;
 use crate::pg::{self, Arguments, Spi, Value, export};
 
 pub(super) const MAX_COST: f64 = 1e15;
@@ -37,7 +36,6 @@ const FORGET: &str = "
 export!("approx_set_cost", set_cost);
 export!("approx_set_batch", set_batch);
 export!("approx_remember", remember);
-export!("approx_forget", forget);
 
 fn set_cost(call: Arguments) -> Value {
     let [predicate, ms, price] = call.values();
@@ -84,13 +82,12 @@ fn remember(call: Arguments) -> Value {
     call.void()
 }
 
-fn forget(call: Arguments) -> Value {
-    let [argument] = call.values();
+/// Deletes the stored answers of the function that an argument names, and gives that function.
+pub fn forget(argument: Value) -> Oid {
     let predicate = function(argument.get(), "predicate");
     let scope = scope(predicate);
-    filter::forget_kept_answers(predicate);
     change(&[], |spi| spi.write(FORGET, &[argument, spi.value(scope)]));
-    call.void()
+    predicate
 }
 
 /// An argument that must name a function that a user defined.

@@ -2,8 +2,9 @@
 
 use std::hash::Hasher;
 
+use approx_answers::Memory;
 use pgrx::Uuid;
-use pgrx::pg_sys::{Oid, TimestampTz};
+use pgrx::pg_sys::Oid;
 use siphasher::sip::SipHasher13;
 
 use super::as_owner;
@@ -30,21 +31,6 @@ pub struct Registration {
 pub struct Batch {
     pub function: Oid,
     pub size: usize,
-}
-
-#[derive(Clone, Copy)]
-pub struct Memory {
-    /// Secret, and new after each `approx.forget`.
-    pub id: [u8; 16],
-    /// Older answers have expired.
-    pub oldest: TimestampTz,
-}
-
-impl Memory {
-    /// Whether it was made before version 0.1.0, whose ids are UUIDs of version 8.
-    pub fn is_early(&self) -> bool {
-        self.id[6] >> 4 != 8
-    }
 }
 
 impl Registration {

@@ -4,7 +4,7 @@ use approx_select::{Prospect, forecast, range_of_calls};
 use pgrx::pg_sys::{CustomScan, Node};
 
 use super::planned::Expressions;
-use super::run::node::PLAN_METHODS;
+use super::run::METHODS;
 
 /// For one run.
 pub struct Outlook {
@@ -20,7 +20,7 @@ pub struct Outlook {
 
 impl Outlook {
     pub fn is_filter(plan: &CustomScan) -> bool {
-        std::ptr::eq(plan.methods, &PLAN_METHODS.0)
+        std::ptr::eq(plan.methods, METHODS.for_plan())
     }
 
     /// # Safety
@@ -28,7 +28,9 @@ impl Outlook {
     /// `plan` is a valid filter's.
     pub unsafe fn of(plan: &CustomScan, rows: f64) -> Self {
         // SAFETY: as the caller promises.
-        let (expressions, planned) = unsafe { Expressions::of(plan) };
+        let (expressions, planned) = unsafe {
+            Expressions::of(crate::pg::Arena::current().at(std::ptr::from_ref(plan).cast_mut()))
+        };
         let (request, rows) = (planned.likely, rows.clamp(1.0, 1e12));
         // Arguments that the planner takes to be all different stay so, and a few stay few.
         let Prospect { distinct, rows: expected, .. } = planned.prospect;
@@ -38,7 +40,7 @@ impl Outlook {
         let (expected, [least, most]) =
             (forecast(&request, &prospect), range_of_calls(&request, &prospect));
         Self {
-            predicate: expressions.predicate,
+            predicate: expressions.predicate.as_ptr(),
             calls: expected.calls.min(most),
             // That of a count which is as likely to be anywhere in the range.
             calls_deviation: (most - least) / 12_f64.sqrt(),

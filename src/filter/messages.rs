@@ -21,14 +21,6 @@ pub fn unused_features() -> Message {
     )
 }
 
-pub fn features_too_large() -> Message {
-    Message::new(
-        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
-        "the features do not fit in approx.max_feature_memory",
-        "Name fewer or shorter ones, as in features => left(body, 500), narrow the query, or have a superuser raise the setting.",
-    )
-}
-
 pub fn invalid_groups(fact: String) -> Message {
     Message::new(
         INVALID,
@@ -139,22 +131,6 @@ pub fn cap_reached(cap: u64, calls: u64, shortfall: &Shortfall) -> Message {
         "Narrow the query, lower a target, give one target and a budget, or have a superuser raise the setting.",
     )
     .detail(shortfall_detail(calls, shortfall))
-}
-
-pub fn too_many_rows(limit: usize) -> Message {
-    Message::new(
-        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
-        format!("approx.filter cannot consider more than {limit} rows"),
-        "Narrow the query with cheap conditions, or have a superuser raise approx.max_rows.",
-    )
-}
-
-pub fn out_of_memory(rows: usize) -> Message {
-    Message::new(
-        ERRCODE_OUT_OF_MEMORY,
-        format!("approx.filter is out of memory after {rows} rows"),
-        "Narrow the query with cheap conditions.",
-    )
 }
 
 pub fn near_floor(calls: u64, rows: u64) -> Message {

@@ -2,36 +2,29 @@
 //! `docs/architecture.md` follows one query through these modules.
 
 mod forecast;
-pub mod messages;
+mod messages;
 pub mod plan;
 mod plan_groups;
 mod planned;
 mod prefilters;
-pub mod run;
+mod run;
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
-use crate::calls::{answers, statement};
 use crate::pg::{self, sql_function};
-pub use answers::kept::forget as forget_kept_answers;
 pub use forecast::Outlook;
 use plan::{hoist, hooks};
-use run::node;
+
+/// Names and values in print order. A null value does not apply or is not known.
+type Fields = Vec<(&'static str, serde_json::Value)>;
 
 pub fn install() {
     hooks::install();
-    node::register();
-}
-
-/// Leaves nothing of past statements for the connection's next user.
-pub fn reset_session() {
-    answers::kept::clear();
-    statement::clear_last_run();
+    run::METHODS.register();
 }
 
 sql_function!("approx_filter", never_called);
 sql_function!("approx_filter_support", support);
-sql_function!("approx_last_run", last_run);
 sql_function!("approx_analyze_prefilters", prefilters::analyze);
 sql_function!("approx_plan_groups", plan_groups::call);
 
@@ -48,8 +41,4 @@ fn support(call: FunctionCallInfo) -> Datum {
             .and_then(|request| hoist::simplify(request.root, request.fcall));
         answer.map_or(Datum::null(), Datum::from)
     }
-}
-
-fn last_run(_: FunctionCallInfo) -> Datum {
-    pg::json(&statement::last_run().into())
 }

@@ -1,13 +1,13 @@
 //! What the planner tells the executor.
 
 use approx_select::{Prospect, Request};
-use pgrx::pg_sys::{CustomScan, List, Node};
+use pgrx::pg_sys::{CustomScan, List};
 use serde::{Deserialize, Serialize};
 
 use super::prefilters::Prefilters;
-use crate::calls::answers::Template;
+use crate::calls::Template;
 use crate::calls::costs::Costs;
-use crate::pg;
+use crate::pg::{self, Node, Ref};
 use crate::rows::features::Feature;
 
 /// It travels as JSON in `custom_private`.
@@ -16,12 +16,9 @@ pub struct Planned {
     pub prospect: Prospect,
     /// With typical values for the options that are not yet known.
     pub likely: Request,
-    /// Rows with equal inputs may share an evaluation.
-    pub shares_answers: bool,
     /// The number of the expressions' inputs.
     pub inputs: usize,
-    /// None if answers cannot outlive the statement.
-    pub template: Option<Template>,
+    pub template: Template,
     pub costs: Costs,
     pub prefilters: Prefilters,
     /// The child is an index-only scan that gives the scores, and rows are fetched from its table.
@@ -39,20 +36,20 @@ pub struct Planned {
 }
 
 /// The layout of `custom_exprs`.
-pub struct Expressions {
-    pub predicate: *mut Node,
-    pub proxy: *mut Node,
-    pub options: [*mut Node; 5],
+pub struct Expressions<'a> {
+    pub predicate: Node<'a>,
+    pub proxy: Node<'a>,
+    pub options: [Node<'a>; 5],
     /// One for each prefilter. It is NULL if the node has no use for it.
-    pub tests: Vec<*mut Node>,
-    pub features: Vec<*mut Node>,
-    pub inputs: Vec<*mut Node>,
-    pub fixed: Vec<*mut Node>,
+    pub tests: Vec<Node<'a>>,
+    pub features: Vec<Node<'a>>,
+    pub inputs: Vec<Node<'a>>,
+    pub fixed: Vec<Node<'a>>,
 }
 
-impl Expressions {
+impl<'a> Expressions<'a> {
     pub fn into_list(self) -> *mut List {
-        pg::list(
+        self.predicate.arena().list(
             [self.predicate, self.proxy]
                 .into_iter()
                 .chain(self.options)
@@ -63,14 +60,11 @@ impl Expressions {
         )
     }
 
-    /// # Safety
-    ///
-    /// `plan` was made by `path`.
-    pub unsafe fn of(plan: &CustomScan) -> (Self, Planned) {
-        // SAFETY: `cover` made both lists.
-        let (all, planned): (_, Planned) = unsafe {
-            (pg::items::<Node>(plan.custom_exprs), pg::restored(pg::items(plan.custom_private)[0]))
-        };
+    /// `plan` is a filter's.
+    pub fn of(plan: Ref<'a, CustomScan>) -> (Self, Planned) {
+        // SAFETY: `cover` made the list.
+        let planned: Planned = unsafe { pg::restored(plan.custom_private()[0].as_ptr().cast()) };
+        let all = plan.custom_exprs();
         let (tests, rest) = all[7..].split_at(planned.prefilters.len());
         let (features, inputs) = rest.split_at(planned.features.len());
         let (inputs, fixed) = inputs.split_at(planned.inputs);

@@ -35,6 +35,18 @@ impl<'a> Ref<'a, pg_sys::Const> {
     }
 }
 
+impl Ref<'_, pg_sys::FieldSelect> {
+    /// None if the row's type is not known before it is computed.
+    pub fn field_name(self) -> Option<String> {
+        // SAFETY: it gives a descriptor in the arena or null, and a name ends in a NUL.
+        self.arena().run(|| unsafe {
+            let row_type = pg_sys::get_expr_result_tupdesc(self.arg().as_ptr(), true).as_mut()?;
+            let field = super::attributes(row_type).get(self.fieldnum as usize - 1)?;
+            Some(super::decode_c(field.attname.data.as_ptr()))
+        })
+    }
+}
+
 /// PostgreSQL raises an error if one of these is asked of a node that is no expression.
 impl<'a> Node<'a> {
     /// The type of the expression's value.
@@ -123,6 +135,28 @@ impl<'a> Node<'a> {
             pg_sys::cost_qual_eval_node(&mut cost, self.as_ptr(), std::ptr::null_mut());
         });
         cost
+    }
+
+    /// The columns that it reads, in the order written, with a placeholder standing for those in it.
+    pub fn outermost_columns(self) -> Vec<Self> {
+        let flags = pg_sys::PVC_INCLUDE_PLACEHOLDERS as i32;
+        // SAFETY: it gives a list of nodes of this tree, made in the arena.
+        self.arena().run(|| unsafe {
+            super::Link::follow(self.arena(), pg_sys::pull_var_clause(self.as_ptr(), flags).cast())
+        })
+    }
+
+    /// The tree as PostgreSQL prints it, with a numbered hole for each node that `number` gives one.
+    pub fn printed_with_holes(self, number: impl Fn(Self) -> Option<i32>) -> String {
+        let hole = |paramid| super::make(pg_sys::Param { paramid, ..Default::default() }).cast();
+        // SAFETY: the mutator shows only nodes of this tree, and the copy is only printed.
+        self.arena().run(|| unsafe {
+            let blank =
+                super::replace(self.as_ptr(), &mut |node| number(self.arena().at(node)).map(hole));
+            // A trip through text forgets where each node was written.
+            let blank = pg_sys::stringToNode(pg_sys::nodeToString(blank.cast()));
+            super::decode_c(pg_sys::nodeToString(blank))
+        })
     }
 
     /// A copy of the tree in which `swap` has replaced the nodes that it chooses to. A replacement

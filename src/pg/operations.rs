@@ -177,9 +177,30 @@ impl<'a> Node<'a> {
 
     /// The expression as another type, if an assignment could convert it.
     pub fn coerced(self, kind: Oid) -> Option<Self> {
-        let (arena, own, parser) = (self.arena(), self.kind(), std::ptr::null_mut());
-        let (value, context) = (self.as_ptr(), pg_sys::CoercionContext::COERCION_ASSIGNMENT);
-        let form = CoercionForm::COERCE_IMPLICIT_CAST;
+        self.cast_to(
+            kind,
+            pg_sys::CoercionContext::COERCION_ASSIGNMENT,
+            CoercionForm::COERCE_IMPLICIT_CAST,
+        )
+    }
+
+    /// The same, if an explicit cast could.
+    pub fn converted(self, kind: Oid) -> Option<Self> {
+        self.cast_to(
+            kind,
+            pg_sys::CoercionContext::COERCION_EXPLICIT,
+            CoercionForm::COERCE_EXPLICIT_CAST,
+        )
+    }
+
+    fn cast_to(
+        self,
+        kind: Oid,
+        context: pg_sys::CoercionContext::Type,
+        form: CoercionForm::Type,
+    ) -> Option<Self> {
+        let (arena, value, own, parser) =
+            (self.arena(), self.as_ptr(), self.kind(), std::ptr::null_mut());
         // SAFETY: the value has that type and is only read, and a cast needs no parser.
         arena.run(|| unsafe {
             arena.maybe(pg_sys::coerce_to_target_type(

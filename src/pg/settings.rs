@@ -13,6 +13,18 @@ pub fn setting(name: &CStr) -> Option<CString> {
     }
 }
 
+/// The planner's cost of one operator.
+pub fn operator_cost() -> f64 {
+    // SAFETY: it only reads a setting.
+    unsafe { pg_sys::cpu_operator_cost }
+}
+
+/// Whether a float's text gives back the same float.
+pub fn prints_floats_exactly() -> bool {
+    // SAFETY: it only reads a setting.
+    unsafe { pg_sys::extra_float_digits > 0 }
+}
+
 /// What a text setting may be set to.
 pub trait TextCheck {
     /// Goes with the error for any other value.

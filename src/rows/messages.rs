@@ -12,9 +12,7 @@ pub fn unusable_feature(name: &str, kind: &str) -> Message {
     )
 }
 
-/// For a call that has just failed and set `errno`.
-pub fn temporary_file(action: &str) -> Message {
-    let cause = std::io::Error::last_os_error();
+pub fn temporary_file(action: &str, cause: &std::io::Error) -> Message {
     Message::new(
         if cause.raw_os_error() == Some(libc::ENOSPC) {
             ERRCODE_DISK_FULL
@@ -23,5 +21,29 @@ pub fn temporary_file(action: &str) -> Message {
         },
         format!("could not {action} the temporary file of approx.filter: {cause}"),
         "Check the space in temp_tablespaces, select fewer columns, or raise work_mem.",
+    )
+}
+
+pub fn features_too_large() -> Message {
+    Message::new(
+        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        "the features do not fit in approx.max_feature_memory",
+        "Name fewer or shorter ones, as in features => left(body, 500), narrow the query, or have a superuser raise the setting.",
+    )
+}
+
+pub fn too_many_rows(limit: usize) -> Message {
+    Message::new(
+        ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+        format!("approx.filter cannot consider more than {limit} rows"),
+        "Narrow the query with cheap conditions, or have a superuser raise approx.max_rows.",
+    )
+}
+
+pub fn out_of_memory(rows: usize) -> Message {
+    Message::new(
+        ERRCODE_OUT_OF_MEMORY,
+        format!("approx.filter is out of memory after {rows} rows"),
+        "Narrow the query with cheap conditions.",
     )
 }

@@ -1,8 +1,9 @@
 //! Bytes that are first all written and then read at any place: in memory, or in a temporary file.
 
-use pgrx::pg_sys::{self, File, pgBufferUsage};
+use pgrx::pg_sys;
 
-use crate::rows::messages;
+use super::messages;
+use crate::pg::{self, TemporaryFile};
 
 const BLOCK: usize = pg_sys::BLCKSZ as usize;
 /// The most that is written or read at once.
@@ -17,7 +18,7 @@ const SHORT: usize = 32;
 pub struct Spool {
     may_spill: bool,
     /// Closed by `clear`, or by the resource owner after an error.
-    file: Option<File>,
+    file: Option<TemporaryFile>,
     written: usize,
     /// Bytes from `start` on: all that are not yet written, or else those last read.
     window: Vec<u8>,
@@ -53,39 +54,19 @@ impl Spool {
     /// Moves what was written to the file, if there is too much of it.
     #[inline]
     pub fn spill(&mut self) {
-        // SAFETY: it only reads a setting.
-        let work_mem = unsafe { pg_sys::work_mem } as usize * 1024;
-        let room = if self.file.is_some() { WINDOW } else { work_mem };
+        let room = if self.file.is_some() { WINDOW } else { pg::work_mem_bytes() };
         if self.may_spill && self.window.len() > room {
             self.flush();
         }
     }
 
     fn flush(&mut self) {
-        // SAFETY: the file is open, and each piece is valid for its length.
-        unsafe {
-            let file = *self.file.get_or_insert_with(|| {
-                pg_sys::PrepareTempTablespaces();
-                pg_sys::OpenTemporaryFile(false)
-            });
-            for piece in self.window.chunks_mut(WINDOW) {
-                let (length, wait) = (piece.len(), pg_sys::WaitEventIO::WAIT_EVENT_BUFFILE_WRITE);
-                if pg_sys::FileWrite(
-                    file,
-                    piece.as_mut_ptr().cast(),
-                    length as _,
-                    self.written as i64,
-                    wait,
-                ) as usize
-                    != length
-                {
-                    messages::temporary_file("write").raise();
-                }
-                self.written += piece.len();
-            }
-            pgBufferUsage.temp_blks_written +=
-                (self.written.div_ceil(BLOCK) - self.start.div_ceil(BLOCK)) as i64;
+        let file = self.file.get_or_insert_with(TemporaryFile::open);
+        for piece in self.window.chunks(WINDOW) {
+            file.append(piece)
+                .unwrap_or_else(|cause| messages::temporary_file("write", &cause).raise());
         }
+        self.written += self.window.len();
         self.start = self.written;
         self.window.clear();
         self.window.shrink_to(2 * WINDOW);
@@ -107,25 +88,14 @@ impl Spool {
         let ahead = if is_near { (4 * self.window.len()).clamp(NEAR, WINDOW) } else { 0 };
         self.window.resize(ahead.max(least).min(self.written - at), 0);
         self.start = at;
-        let (file, length) =
-            (self.file.expect("bytes that are not in memory are in the file"), self.window.len());
-        // SAFETY: the file is open, and the window has room for the length.
-        unsafe {
-            let wait = pg_sys::WaitEventIO::WAIT_EVENT_BUFFILE_READ;
-            if pg_sys::FileRead(file, self.window.as_mut_ptr().cast(), length as _, at as i64, wait)
-                as usize
-                != length
-            {
-                messages::temporary_file("read").raise();
-            }
-            pgBufferUsage.temp_blks_read += self.window.len().div_ceil(BLOCK) as i64;
-        }
+        let file = self.file.as_ref().expect("bytes that are not in memory are in the file");
+        file.read(at, &mut self.window)
+            .unwrap_or_else(|cause| messages::temporary_file("read", &cause).raise());
     }
 
     pub fn clear(&mut self) {
         if let Some(file) = std::mem::replace(self, Self::new(self.may_spill)).file {
-            // SAFETY: the file is open, and this was the last handle to it.
-            unsafe { pg_sys::FileClose(file) }
+            file.close();
         }
     }
 }

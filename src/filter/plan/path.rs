@@ -8,13 +8,13 @@ use pgrx::pg_sys::{self, CustomPath, CustomScan, List, Node, NodeTag, PlannerInf
 use super::call::{self, Call};
 use super::prospect;
 use super::sampling::Sampling;
-use crate::calls::answers::Template;
+use crate::calls::Template;
 use crate::calls::costs::Costs;
 use crate::calls::inputs;
 use crate::catalog::{self, Registration};
 use crate::error::boundary;
 use crate::filter::planned::{Expressions, Planned};
-use crate::filter::run::node;
+use crate::filter::run;
 use crate::pg;
 use crate::rows::features;
 
@@ -24,12 +24,16 @@ const MAX_RETRIEVE_COST: f64 = 1.0 / 3.0;
 /// `cpu_tuple_cost`.
 const ROW_OVERHEAD: f64 = 5.0;
 
-static METHODS: node::Methods<pg_sys::CustomPathMethods> =
-    node::Methods(pg_sys::CustomPathMethods {
-        CustomName: node::NAME.as_ptr(),
-        PlanCustomPath: Some(create_plan),
-        ReparameterizeCustomPathByChild: None,
-    });
+struct Methods(pg_sys::CustomPathMethods);
+
+// SAFETY: the table is never written, and points only to a function and a string literal.
+unsafe impl Sync for Methods {}
+
+static METHODS: Methods = Methods(pg_sys::CustomPathMethods {
+    CustomName: run::NAME.as_ptr(),
+    PlanCustomPath: Some(create_plan),
+    ReparameterizeCustomPathByChild: None,
+});
 
 /// Makes a filter over the relation's cheapest path its only path.
 ///
@@ -42,26 +46,25 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
         pg_sys::set_cheapest(rel);
         catalog::depend_on(pg::Arena::current().at(root));
         let mut child = (*rel).cheapest_total_path;
-        let (inputs, registrations) = (
-            inputs::find(call.predicate),
-            Registration::all(pg::Arena::current().at(call.predicate)),
-        );
+        let at = |node: *mut Node| pg::Arena::current().at(node);
+        let (template, inputs) = Template::of(pg::Arena::current().at(root), at(call.predicate));
+        let registrations = Registration::all(at(call.predicate));
         let marks = pg::items::<pg_sys::PlanRowMark>((*root).rowMarks);
         let (prefilters, tests, columns) = call.extras();
         let (features, feature_values) = features::of_call(root, &call, columns);
-        let (costs, own_cost) = (Costs::of(&registrations), inputs::cost(call.predicate));
+        let (costs, own_cost) = (Costs::of(&registrations), at(call.predicate).cost());
         let per_call =
             costs.units().map_or(own_cost.per_tuple, |units| units.max(pg_sys::cpu_operator_cost));
-        let varying = inputs.as_ref().map(|inputs| &inputs.varying[..]);
+        let varying = Vec::from_iter(inputs.varying.iter().map(|input| input.as_ptr()));
+        let varying = template.shares_answers().then_some(&varying[..]);
         let request = call.likely_request(root);
         let prospect = prospect::of(root, (*child).rows, &call, varying, !features.is_empty());
         let mut planned = Planned {
             likely: request,
             prospect: prefilters.revise(prospect, &request),
             prefilters,
-            shares_answers: inputs.is_some(),
             inputs: varying.map_or(0, <[_]>::len),
-            template: inputs.as_ref().and_then(|inputs| Template::of(root, call.predicate, inputs)),
+            template,
             costs,
             is_indexed: false,
             is_existence_test: (*root).tuple_fraction == 1.0 && (*root).query_level > 1,
@@ -76,7 +79,7 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
         let scoring = pg::list(tests.iter().copied().chain([call.proxy]));
         let mut reading = prospect::reading_cost(child, scoring.cast());
         let is_informed =
-            inputs::is_built_in(call.predicate) || matches!(request.goal, Goal::Precision(_));
+            inputs::is_built_in(at(call.predicate)) || matches!(request.goal, Goal::Precision(_));
         if !call::is_omitted(call.proxy)
             && !planned.has_row_marks
             && tests.iter().all(|&test| call::is_omitted(test))
@@ -87,15 +90,14 @@ pub unsafe fn cover(root: *mut PlannerInfo, rel: *mut RelOptInfo, call: Call) {
         {
             (child, reading, planned.is_indexed) = (scan, (*scan).total_cost + fetching, true);
         }
-        let inputs = inputs.unwrap_or_default();
         let expressions = Expressions {
-            predicate: call.predicate,
-            proxy: call.proxy,
-            options: call.options,
-            tests,
-            features: feature_values,
+            predicate: at(call.predicate),
+            proxy: at(call.proxy),
+            options: call.options.map(at),
+            tests: tests.into_iter().map(at).collect(),
+            features: feature_values.into_iter().map(at).collect(),
             inputs: inputs.varying,
-            fixed: if planned.template.is_some() { inputs.fixed } else { Vec::new() },
+            fixed: inputs.fixed,
         };
         let startup_cost = reading
             + (*child).rows
@@ -236,7 +238,7 @@ unsafe extern "C-unwind" fn create_plan(
             custom_private: private[0],
             custom_exprs: private[1],
             custom_scan_tlist: pg::copy(columns),
-            methods: &node::PLAN_METHODS.0,
+            methods: run::METHODS.for_plan(),
             ..CustomScan::default()
         };
         plan.scan.plan.targetlist = output;

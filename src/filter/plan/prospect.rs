@@ -25,7 +25,7 @@ pub unsafe fn of(
     // SAFETY: the expressions are preprocessed and belong to this planner.
     unsafe {
         // An estimator may try an operator on the column's statistics, which would be a paid call.
-        let selectivity = match inputs::is_built_in(call.predicate) {
+        let selectivity = match inputs::is_built_in(pg::Arena::current().at(call.predicate)) {
             true => pg_sys::clause_selectivity(
                 root,
                 call.predicate,
@@ -69,7 +69,7 @@ pub unsafe fn of(
 pub unsafe fn reading_cost(path: *mut pg_sys::Path, proxy: *mut Node) -> f64 {
     // SAFETY: as the caller promises, and the rest are settings.
     unsafe {
-        let (path, scoring) = (&*path, inputs::cost(proxy));
+        let (path, scoring) = (&*path, pg::Arena::current().at(proxy).cost());
         let bytes = path.rows * f64::from((*path.pathtarget).width);
         let spills = bytes > f64::from(pg_sys::work_mem) * 1024.0;
         let pages = f64::from(spills) * 2.0 * bytes / f64::from(pg_sys::BLCKSZ);

@@ -12,7 +12,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use super::messages;
-use crate::calls::statement;
+use crate::calls::last_run;
 use crate::catalog::prefilters::{self, Measurement};
 use crate::error::trap;
 use crate::filter::plan::prefilters::trials::Reading;
@@ -202,7 +202,7 @@ impl Drawn {
             pg_sys::SPI_register_relation(self.relation);
             let (places, started) = (spi.value(self.places.clone()), Instant::now());
             let rows = pg::with_settings(SETTINGS, || spi.read::<1>(&text, &[places]));
-            let (ms, calls) = (started.elapsed().as_secs_f64() * 1e3, statement::last_calls());
+            let (ms, calls) = (started.elapsed().as_secs_f64() * 1e3, last_run::calls());
             (
                 rows.iter().flatten().filter_map(|place| place.get()).collect(),
                 (calls > 0).then(|| ms / calls as f64),

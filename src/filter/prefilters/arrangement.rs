@@ -5,8 +5,8 @@ use approx_select::{Method, Request, Screening};
 use serde_json::json;
 
 use super::Prefilters;
-use crate::filter::run::record::Fields;
-use crate::rows::expression::Expression;
+use crate::filter::Fields;
+use crate::pg::{Expression, Slot};
 
 const LOSSLESS: &str = "prefilters that are declared lossless pass every match";
 const ENOUGH_ROWS: &str = "there are about as many matches as the planner expects";
@@ -116,7 +116,7 @@ impl Prefilters {
 #[derive(Clone, Copy)]
 pub struct Screen<'a> {
     pub arrangement: &'a Arrangement,
-    pub tests: &'a [Expression],
+    pub tests: &'a [Expression<'a>],
 }
 
 impl Screen<'_> {
@@ -130,14 +130,9 @@ impl Screen<'_> {
     }
 
     /// The row's score, or NaN with no prefilter. `note` is told the outcome of each piece of evidence.
-    ///
-    /// # Safety
-    ///
-    /// The scan slot holds a row.
     #[inline]
-    pub unsafe fn score(&self, mut note: impl FnMut(usize, bool)) -> f64 {
-        // SAFETY: as the caller promises, and each test is a boolean.
-        let mut test = |index: usize| unsafe { self.tests[index].is_true() };
+    pub fn score(&self, row: &Slot, mut note: impl FnMut(usize, bool)) -> f64 {
+        let mut test = |index: usize| self.tests[index].is_true(row);
         if let Some((clauses, _)) = &self.arrangement.screen {
             return clauses.holds(&mut test).into();
         }

@@ -1,110 +1,74 @@
 //! Prints a filter in EXPLAIN.
 
-use std::ptr::null;
-
 use approx_select::{Request, forecast};
-use pgrx::pg_sys::{self, CustomScanState, ExplainState, List};
+use pgrx::pg_sys::CustomScan;
 use serde_json::{Value, json};
 
-use super::record::Record;
-use crate::filter::plan::call;
+use super::record::Filter;
 use crate::filter::planned::Expressions;
 use crate::messages::{duration, number};
-use crate::{pg, settings};
+use crate::pg::{Explain, Node, Ref};
+use crate::settings;
 
 const GROUP_FIELDS: [&str; 6] =
     ["size", "sampled", "selectivity", "decision", "retrieve", "evaluate"];
 
-/// # Safety
-///
-/// The pointers are the arguments of `ExplainCustomScan` for a filter's node.
-pub unsafe fn print(
-    node: *mut CustomScanState,
-    record: &Record,
-    ancestors: *mut List,
-    output: *mut ExplainState,
+pub fn print(
+    plan: Ref<CustomScan>,
+    filter: &Filter,
+    output: Explain,
+    deparse: &dyn Fn(Node) -> String,
 ) {
-    // SAFETY: `path` made the plan, and its expressions are printed in that plan's context.
-    unsafe {
-        let plan = (*node).ss.ps.plan;
-        let (expressions, planned) = Expressions::of(&*plan.cast());
-        let context = pg_sys::set_deparse_context_plan((*output).deparse_cxt, plan, ancestors);
-        let mut shown = vec![(c"Predicate", expressions.predicate), (c"Proxy", expressions.proxy)];
-        shown.retain(|&(label, expression)| label == c"Predicate" || !call::is_omitted(expression));
-        if record.request.is_none() {
-            let labels = [c"Min Precision", c"Min Recall", c"Confidence", c"Budget", c"Method"];
-            shown.extend(
-                labels
-                    .into_iter()
-                    .zip(expressions.options)
-                    .filter(|option| !call::is_omitted(option.1)),
-            );
+    let ((expressions, planned), record) = (Expressions::of(plan), filter.record.borrow());
+    output.text("Predicate", &deparse(expressions.predicate));
+    let labels = ["Min Precision", "Min Recall", "Confidence", "Budget", "Method"];
+    let options = labels.into_iter().zip(expressions.options).filter(|_| record.request.is_none());
+    for (label, expression) in [("Proxy", expressions.proxy)].into_iter().chain(options) {
+        if !expression.is_null_constant() {
+            output.text(label, &deparse(expression));
         }
-        for (label, expression) in shown {
-            let text = pg_sys::deparse_expression(expression, context, (*output).verbose, false);
-            pg_sys::ExplainPropertyText(label.as_ptr(), text, output);
-        }
+    }
 
-        let mut fields = record.asked();
-        let mut prospect = planned.prospect;
-        if let Some(prefilters) = &record.prefilters {
-            fields.extend(prefilters.expectations.iter().cloned());
-            prospect.evaluated = prefilters.evaluated;
-        }
-        let calls =
-            record.request.map(|request| forecast(&request, &prospect).calls.round() as u64);
-        fields.extend([
-            ("index_sampling", json!(planned.is_indexed.then_some(true))),
-            ("batch_size", json!(record.batch_size)),
-            ("remembered", json!(record.is_remembered.then_some(true))),
-            ("forecast_calls", json!(calls)),
-        ]);
-        fields.iter().for_each(|(name, value)| property(name, value, output));
-        let capped =
-            |request: Request| settings::max_calls().map_or(request, |calls| request.capped(calls));
-        if let Some(ranges) = record.request.and_then(|request| {
-            planned.costs.ranges(
-                &capped(request),
-                &prospect,
-                record.is_remembered || record.has_limit,
-            )
-        }) {
-            range("Calls", Some(ranges.calls), number, output);
-            range("Time", ranges.ms, |ms| duration(ms / 1e3), output);
-            range("Price", ranges.price, |price| number(significant(price)), output);
-        }
-        let mut fields = if (*output).analyze { record.done() } else { Vec::new() };
-        fields.retain(|field| *field != ("answers_reused", json!(0)));
-        fields.push((
-            "stopped_at_limit",
-            json!(((*output).analyze && record.is_stopped()).then_some(true)),
-        ));
-        for (name, value) in fields {
-            property(name, &value, output);
-        }
+    let mut fields = record.asked();
+    let mut prospect = planned.prospect;
+    if let Some(prefilters) = &record.prefilters {
+        fields.extend(prefilters.expectations.iter().cloned());
+        prospect.evaluated = prefilters.evaluated;
+    }
+    let calls = record.request.map(|request| forecast(&request, &prospect).calls.round() as u64);
+    fields.extend([
+        ("index_sampling", json!(planned.is_indexed.then_some(true))),
+        ("batch_size", json!(record.batch_size)),
+        ("remembered", json!(record.is_remembered.then_some(true))),
+        ("forecast_calls", json!(calls)),
+    ]);
+    fields.iter().for_each(|(name, value)| property(name, value, output));
+    let capped =
+        |request: Request| settings::max_calls().map_or(request, |calls| request.capped(calls));
+    if let Some(ranges) = record.request.and_then(|request| {
+        planned.costs.ranges(&capped(request), &prospect, record.is_remembered || record.has_limit)
+    }) {
+        range("Calls", Some(ranges.calls), number, output);
+        range("Time", ranges.ms, |ms| duration(ms / 1e3), output);
+        range("Price", ranges.price, |price| number(significant(price)), output);
+    }
+    let mut fields = if output.analyze { record.done(filter.account.bill()) } else { Vec::new() };
+    fields.retain(|field| *field != ("answers_reused", json!(0)));
+    fields
+        .push(("stopped_at_limit", json!((output.analyze && record.is_stopped()).then_some(true))));
+    for (name, value) in fields {
+        property(name, &value, output);
     }
 }
 
 /// Prints the least and the most of a forecast: as one line of text, or as two numbers.
-unsafe fn range(
-    name: &str,
-    ends: Option<[f64; 2]>,
-    words: fn(f64) -> String,
-    output: *mut ExplainState,
-) {
+fn range(name: &str, ends: Option<[f64; 2]>, words: fn(f64) -> String, output: Explain) {
     let Some([least, most]) = ends else { return };
-    // SAFETY: the state is EXPLAIN's.
-    unsafe {
-        if (*output).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
-            property(
-                &format!("{name}_range"),
-                &json!(format!("{} to {}", words(least), words(most))),
-                output,
-            );
-        } else {
-            property(&format!("min_{name}"), &json!(significant(least)), output);
-            property(&format!("max_{name}"), &json!(significant(most)), output);
-        }
+    if output.is_text() {
+        output.text(&format!("{name} Range"), &format!("{} to {}", words(least), words(most)));
+    } else {
+        property(&format!("min_{name}"), &json!(significant(least)), output);
+        property(&format!("max_{name}"), &json!(significant(most)), output);
     }
 }
 
@@ -114,62 +78,45 @@ fn significant(value: f64) -> f64 {
 }
 
 /// Prints `rows_returned` as `Rows Returned`. A null is left out.
-unsafe fn property(name: &str, value: &Value, output: *mut ExplainState) {
-    let words: Vec<String> =
-        name.split('_').map(|word| word[..1].to_uppercase() + &word[1..]).collect();
-    let label = pg::encode(&words.join(" "));
-    // SAFETY: the strings end in a NUL, and are copied.
-    unsafe {
-        match value {
-            Value::Bool(flag) => pg_sys::ExplainPropertyBool(label, *flag, output),
-            Value::String(text) => pg_sys::ExplainPropertyText(label, pg::encode(text), output),
-            Value::Number(number) => match number.as_i64() {
-                Some(count) => pg_sys::ExplainPropertyInteger(label, null(), count, output),
-                None => {
-                    let (value, decimals) = rounded(name, number.as_f64().unwrap_or_default());
-                    pg_sys::ExplainPropertyFloat(label, null(), value, decimals, output);
-                }
-            },
-            Value::Array(groups) if name == "groups" => {
-                pg_sys::ExplainOpenGroup(label, label, false, output);
-                groups.iter().for_each(|each| group(each, output));
-                pg_sys::ExplainCloseGroup(label, label, false, output);
+fn property(name: &str, value: &Value, output: Explain) {
+    let words = name.split('_').map(|word| word[..1].to_uppercase() + &word[1..]);
+    let label = &Vec::from_iter(words).join(" ");
+    match value {
+        Value::Bool(flag) => output.boolean(label, *flag),
+        Value::String(text) => output.text(label, text),
+        Value::Number(number) => match number.as_i64() {
+            Some(count) => output.integer(label, count),
+            None => {
+                let (value, decimals) = rounded(name, number.as_f64().unwrap_or_default());
+                output.float(label, value, decimals);
             }
-            Value::Array(names) => {
-                let names = pg::list(names.iter().filter_map(Value::as_str).map(pg::encode));
-                pg_sys::ExplainPropertyList(label, names, output);
-            }
-            _ => (),
+        },
+        Value::Array(groups) if name == "groups" => {
+            output.group(label, Some(label), false, || {
+                groups.iter().for_each(|each| group(each, output))
+            });
         }
+        Value::Array(names) => output.list(label, names.iter().filter_map(Value::as_str)),
+        _ => (),
     }
 }
 
 /// Prints one group of method `groups`: as one line of text, or as an object.
-unsafe fn group(group: &Value, output: *mut ExplainState) {
-    let label = c"Group".as_ptr();
-    // SAFETY: the strings end in a NUL, and each group that is opened is closed.
-    unsafe {
-        if (*output).format == pg_sys::ExplainFormat::EXPLAIN_FORMAT_TEXT {
-            let fields = GROUP_FIELDS.map(|name| match &group[name] {
-                Value::Number(number) if number.is_f64() => {
-                    format!("{name}={:.3}", number.as_f64().unwrap_or_default())
-                }
-                Value::String(word) => format!("{name}={word}"),
-                count => format!("{name}={count}"),
-            });
-            return pg_sys::ExplainPropertyText(
-                label,
-                pg::encode(&format!("{} {}", group["value"], fields.join(" "))),
-                output,
-            );
-        }
-        pg_sys::ExplainOpenGroup(label, null(), true, output);
-        ["value"]
-            .into_iter()
-            .chain(GROUP_FIELDS)
-            .for_each(|name| property(name, &group[name], output));
-        pg_sys::ExplainCloseGroup(label, null(), true, output);
+fn group(group: &Value, output: Explain) {
+    if !output.is_text() {
+        let names = ["value"].into_iter().chain(GROUP_FIELDS);
+        return output.group("Group", None, true, || {
+            names.for_each(|name| property(name, &group[name], output))
+        });
     }
+    let fields = GROUP_FIELDS.map(|name| match &group[name] {
+        Value::Number(number) if number.is_f64() => {
+            format!("{name}={:.3}", number.as_f64().unwrap_or_default())
+        }
+        Value::String(word) => format!("{name}={word}"),
+        count => format!("{name}={count}"),
+    });
+    output.text("Group", &format!("{} {}", group["value"], fields.join(" ")));
 }
 
 /// The value to print and its decimals. A proven bound is rounded down, so that it stays true.

@@ -1,10 +1,19 @@
 //! Run time: the node that selects a level's rows, and its report.
 
-pub mod draw;
-pub mod explain;
-pub mod limit;
-pub mod load;
-pub mod node;
-pub mod record;
-pub mod scan;
-pub mod selector;
+mod explain;
+mod history;
+mod limit;
+mod load;
+mod oracle;
+mod record;
+mod scan;
+mod selector;
+
+use std::ffi::CStr;
+
+use crate::pg::ScanMethods;
+
+pub const NAME: &CStr = c"ApproxFilter";
+
+pub static METHODS: ScanMethods =
+    ScanMethods::new(NAME, |node, slot| Box::new(scan::Scan::new(node, slot)));

@@ -1,31 +1,43 @@
 //! What one filter was asked and what it did. EXPLAIN and `approx.last_run` both print this.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use approx_select::{Report, Request, Selection, Shortfall};
 use serde_json::{Value, json};
 
-use crate::filter::messages;
+use crate::calls::{Account, Bill, last_run};
 use crate::filter::prefilters::Arrangement;
-
-/// Names and values in print order. A null value does not apply or is not known.
-pub type Fields = Vec<(&'static str, Value)>;
+use crate::filter::{Fields, messages};
 
 const COMPLETE: &str = "complete";
 const STOPPED: &str = "stopped at limit";
 
-#[derive(Clone)]
+/// What a filter keeps across its rescans and rechecks.
+pub struct Filter {
+    pub account: Account,
+    pub record: RefCell<Record>,
+}
+
+impl last_run::Report for Filter {
+    fn account(&self) -> &Account {
+        &self.account
+    }
+
+    fn row(&self) -> Value {
+        let own = self.record.borrow();
+        let heading = [("filter_number", json!(own.number)), ("status", json!(own.status))];
+        heading.into_iter().chain(own.asked()).chain(own.done(self.account.bill())).collect()
+    }
+}
+
 pub struct Record {
-    pub number: u32,
+    number: u32,
     /// None until options that depend on another node have been computed.
     pub request: Option<Request>,
     /// A filter in a correlated subquery runs once per outer row. The counts are totals.
     pub runs: u64,
     pub rows_considered: u64,
-    pub calls: u64,
-    /// Answers that an earlier statement paid for.
-    pub answers_reused: u64,
-    pub batches: u64,
     pub batch_size: Option<usize>,
     pub is_remembered: bool,
     pub has_limit: bool,
@@ -49,9 +61,6 @@ impl Record {
             request: None,
             runs: 0,
             rows_considered: 0,
-            calls: 0,
-            answers_reused: 0,
-            batches: 0,
             batch_size: None,
             is_remembered: false,
             has_limit: false,
@@ -129,7 +138,7 @@ impl Record {
         (!all.is_empty()).then(|| all.join("; "))
     }
 
-    pub fn done(&self) -> Fields {
+    pub fn done(&self, bill: Bill) -> Fields {
         let report = self.report.as_ref().filter(|_| [COMPLETE, STOPPED].contains(&self.status));
         let proven = report.map(|report| (report.proven_precision, report.proven_recall));
         let proven = proven.or(self
@@ -149,10 +158,10 @@ impl Record {
                 "rows_unscored",
                 json!(report.filter(|_| self.has_scores).map(|report| report.rows_unscored)),
             ),
-            ("calls", json!(self.calls)),
-            ("calls_saved", json!(report.map(|_| self.rows_considered - self.calls))),
-            ("answers_reused", json!(self.answers_reused)),
-            ("batches", json!(self.batch_size.map(|_| self.batches))),
+            ("calls", json!(bill.calls)),
+            ("calls_saved", json!(report.map(|_| self.rows_considered - bill.calls))),
+            ("answers_reused", json!(bill.answers_reused)),
+            ("batches", json!(self.batch_size.map(|_| bill.batches))),
             ("rows_returned", json!(report.map(|report| report.rows_returned))),
             ("rows_confirmed", json!(report.map(|report| report.rows_confirmed))),
             ("proven_precision", json!(proven.map(|proven| proven.0))),
@@ -181,10 +190,5 @@ impl Record {
 
     pub fn is_stopped(&self) -> bool {
         self.status == STOPPED
-    }
-
-    pub fn row(&self) -> Value {
-        let heading = [("filter_number", json!(self.number)), ("status", json!(self.status))];
-        heading.into_iter().chain(self.asked()).chain(self.done()).collect()
     }
 }

@@ -1,16 +1,13 @@
 //! One filter at run time: has its level's rows selected, and returns the chosen ones.
 
-use std::ffi::c_int;
-
 use approx_select::Selection;
-use pgrx::pg_sys::{self, CustomScan, ScanState};
 
-use super::draw::Run;
-use super::record::Record;
+use super::explain;
+use super::history::Run;
 use super::selector::Selector;
-use crate::error::{check_for_interrupts, trap};
+use crate::error::check_for_interrupts;
 use crate::filter::planned::Expressions;
-use crate::pg::raw;
+use crate::pg::{CustomNode, Explain, Node, ScanNode, Slot};
 use crate::rows::Rows;
 
 /// The rows that are chosen so far. Under a limit they come in stages, as more are asked for.
@@ -23,75 +20,27 @@ struct Chosen {
     unfinished: Option<(Run, Selection)>,
 }
 
-/// The pointer is to the node that owns this.
-pub struct Scan {
-    node: *mut ScanState,
-    selector: Selector,
-    rows: Rows,
-    /// The executor is rechecking rows, as a concurrent update makes it do.
-    is_recheck: bool,
-    /// They are rows that this filter has already returned.
+pub struct Scan<'q> {
+    node: ScanNode<'q>,
+    selector: Selector<'q>,
+    rows: Rows<'q>,
+    /// The executor is rechecking rows that this filter has already returned.
     passes_through: bool,
     chosen: Chosen,
     /// The stage that is being returned, and its next row.
     position: (u8, usize),
 }
 
-impl Scan {
-    /// # Safety
-    ///
-    /// `node` is a filter's node that is being begun, and outlives the result's use.
-    pub unsafe fn new(node: *mut ScanState, flags: c_int) -> Self {
-        // SAFETY: `path` made the plan, and the executor has set the node's slots and context.
-        unsafe {
-            let (plan, estate) = ((*node).ps.plan, (*node).ps.state);
-            let (expressions, planned) = Expressions::of(&*plan.cast::<CustomScan>());
-            let child_flags = flags
-                & !((pg_sys::EXEC_FLAG_REWIND | pg_sys::EXEC_FLAG_BACKWARD | pg_sys::EXEC_FLAG_MARK)
-                    as c_int);
-            (*node).ps.lefttree = trap(|| raw::ExecInitNode((*plan).lefttree, estate, child_flags));
-            let is_recheck = !(*estate).es_epq_active.is_null();
-            let scan = Self {
-                node,
-                rows: Rows::new(node, planned.is_indexed, expressions.predicate),
-                is_recheck,
-                passes_through: planned.has_row_marks && is_recheck,
-                selector: Selector::new(node.cast(), expressions, planned),
-                chosen: Chosen::default(),
-                position: (1, 0),
-            };
-            if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
-                scan.selector.statement.publish();
-            }
-            scan
+impl<'q> Scan<'q> {
+    pub fn new(node: ScanNode<'q>, slot: Slot<'q>) -> Self {
+        let (expressions, planned) = Expressions::of(node.plan());
+        let rows = Rows::new(node, slot, planned.is_indexed, expressions.predicate);
+        let passes_through = planned.has_row_marks && node.is_recheck();
+        let selector = Selector::new(node, rows.slot(), expressions, planned);
+        if !node.is_explain_only() {
+            selector.statement.publish();
         }
-    }
-
-    pub fn record(&self) -> Record {
-        self.selector.filter.record.borrow().clone()
-    }
-
-    /// Puts the next row in the scan slot. False, with the slot empty, if there is none.
-    #[inline]
-    pub fn next(&mut self) -> bool {
-        if self.passes_through {
-            return self.rows.pull();
-        }
-        loop {
-            let (stage, from) = self.position;
-            if stage > self.chosen.stages && !self.choose() {
-                self.rows.hide();
-                return false;
-            }
-            match memchr::memchr(stage, &self.chosen.stage_of_row[from..]) {
-                Some(skipped) => {
-                    self.position.1 = from + skipped + 1;
-                    self.rows.give((from + skipped) as u32);
-                    return true;
-                }
-                None => self.position = (stage + 1, 0),
-            }
-        }
+        Self { node, rows, passes_through, selector, chosen: Chosen::default(), position: (1, 0) }
     }
 
     /// Adds a stage. False if the selection is complete.
@@ -119,32 +68,48 @@ impl Scan {
         *unfinished = selection.unfinished.is_some().then_some((run, selection));
         true
     }
+}
 
-    /// With no parameter changed, the same rows are returned again at no cost.
-    pub fn rescan(&mut self) {
-        self.position = (1, 0);
-        // SAFETY: the node and its child are begun. A child with changed parameters rescans itself.
-        unsafe {
-            if self.passes_through || !(*self.node).ps.chgParam.is_null() {
-                self.release();
-                let child = (*self.node).ps.lefttree;
-                if (*child).chgParam.is_null() {
-                    trap(|| raw::ExecReScan(child));
+impl CustomNode for Scan<'_> {
+    fn next(&mut self) -> bool {
+        if self.passes_through {
+            return self.rows.pull();
+        }
+        loop {
+            let (stage, from) = self.position;
+            if stage > self.chosen.stages && !self.choose() {
+                self.rows.hide();
+                return false;
+            }
+            match memchr::memchr(stage, &self.chosen.stage_of_row[from..]) {
+                Some(skipped) => {
+                    self.position.1 = from + skipped + 1;
+                    self.rows.give((from + skipped) as u32);
+                    return true;
                 }
+                None => self.position = (stage + 1, 0),
             }
         }
     }
 
-    fn release(&mut self) {
-        self.rows.clear();
-        self.chosen = Chosen::default();
+    /// With no parameter changed, the same rows are returned again at no cost.
+    fn rescan(&mut self) {
+        self.position = (1, 0);
+        if self.passes_through || self.node.has_new_parameters() {
+            self.chosen = Chosen::default();
+            self.rows.rescan();
+        }
     }
 
-    /// The executor ends its nodes only if it has not failed.
-    pub fn end(&mut self) {
-        self.release();
-        if !self.is_recheck {
+    fn end(&mut self) {
+        self.chosen = Chosen::default();
+        self.rows.clear();
+        if !self.node.is_recheck() {
             self.selector.statement.succeed();
         }
+    }
+
+    fn explain(&self, output: Explain, deparse: &dyn Fn(Node) -> String) {
+        explain::print(self.node.plan(), &self.selector.filter, output, deparse);
     }
 }

@@ -1,125 +1,107 @@
 //! A filter's compiled expressions, and the steps that choose its rows with them.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 
+use approx_answers::mix;
 use approx_select::{Limit, Method, Report, Request, Selection, Shortfall, select};
 use pgrx::PgLogLevel;
-use pgrx::pg_sys::{self, PlanState};
 
-use super::draw::Run;
+use super::history::Run;
 use super::limit::Demand;
 use super::load::Loader;
-use crate::calls::answers::{self, Answers, mix};
-use crate::calls::asker::Asker;
-use crate::calls::inputs;
-use crate::calls::predicate::Predicate;
-use crate::calls::statement::{Filter, Statement};
-use crate::catalog::{Memory, Registration};
+use super::oracle::PaidOracle;
+use super::record::{Filter, Record};
+use crate::calls::{Answers, Paid, Payer, Predicate, Statement, inputs};
+use crate::catalog::Registration;
 use crate::filter::messages;
 use crate::filter::plan::call;
 use crate::filter::planned::{Expressions, Planned};
 use crate::filter::prefilters::{Arrangement, Screen};
+use crate::pg::{self, Expression, Node, ScanNode, Slot};
 use crate::rows::Rows;
-use crate::rows::expression::Expression;
 use crate::rows::features::Reader;
-use crate::{pg, settings};
+use crate::settings;
 
 /// A notice about cost is worth its noise from this many calls.
 const NOTICE_CALLS: u64 = 1000;
 
-pub struct Selector {
+pub struct Selector<'q> {
     planned: Planned,
-    predicate: Predicate,
-    features: Vec<Reader>,
-    proxy: Option<Expression>,
-    tests: Vec<Expression>,
+    predicate: Predicate<'q>,
+    paid: Paid<'q>,
+    features: Vec<Reader<'q>>,
+    proxy: Option<Expression<'q>>,
+    tests: Vec<Expression<'q>>,
     /// How the latest request uses the prefilters.
     arrangement: RefCell<Option<(Request, Rc<Arrangement>)>>,
-    options: [Expression; 5],
-    inputs: Vec<Expression>,
-    fixed: Vec<Expression>,
-    demand: Option<Demand>,
-    /// The inputs decide the answer in later scans too. A subquery may read parameters unseen.
-    answers_last: bool,
-    memories: Option<Vec<Memory>>,
-    /// Found when the first row is, since that computes the fixed values.
-    answers: OnceCell<Answers>,
+    options: [Expression<'q>; 5],
+    demand: Option<Demand<'q>>,
     has_warned: bool,
     pub statement: Rc<Statement>,
     pub filter: Rc<Filter>,
 }
 
-impl Selector {
-    /// # Safety
-    ///
-    /// `node` is being begun for the plan that has these expressions, and outlives the result's use.
-    pub unsafe fn new(
-        node: *mut PlanState,
-        expressions: Expressions,
+impl<'q> Selector<'q> {
+    pub fn new(
+        node: ScanNode<'q>,
+        slot: &Slot,
+        expressions: Expressions<'q>,
         mut planned: Planned,
     ) -> Self {
-        // SAFETY: as the caller promises.
-        unsafe {
-            let compile = |expression| Expression::new(expression, node);
-            let statement = Statement::of((*node).state);
-            let hides_values = planned.is_stored && pg::borrows_rights((*node).state);
-            // Such a column may be closed to the caller, and there is no name to set its answers apart by.
-            planned
-                .template
-                .take_if(|template| hides_values && template.sources.iter().any(Option::is_none));
-            let registrations = Registration::all(pg::Arena::current().at(expressions.predicate));
-            let features = planned
-                .features
-                .iter()
-                .zip(expressions.features)
-                .filter(|(feature, _)| feature.is_readable());
-            let selector = Self {
-                predicate: Predicate::new(expressions.predicate, node, &registrations),
-                features: features
-                    .map(|(feature, value)| Reader::new(feature, compile(value)))
-                    .collect(),
-                proxy: (!call::is_omitted(expressions.proxy)).then(|| compile(expressions.proxy)),
-                tests: expressions.tests.into_iter().map(compile).collect(),
-                arrangement: RefCell::default(),
-                options: expressions.options.map(compile),
-                inputs: expressions.inputs.into_iter().map(compile).collect(),
-                fixed: expressions.fixed.into_iter().map(compile).collect(),
-                demand: Demand::on(node, planned.is_existence_test),
-                answers_last: !pg_sys::contain_subplans(expressions.predicate),
-                memories: planned
-                    .template
-                    .as_ref()
-                    .and_then(|template| answers::memories(template, &registrations)),
-                answers: OnceCell::new(),
-                has_warned: false,
-                filter: statement.filter((*(*node).plan).plan_node_id, hides_values),
-                statement,
-                planned,
-            };
-            let mut record = selector.filter.record.borrow_mut();
-            record.features = selector.features.iter().map(|reader| reader.name.clone()).collect();
-            (record.batch_size, record.is_remembered) =
-                (selector.predicate.batch_size(), selector.memories.is_some());
-            record.has_limit = selector.demand.is_some();
-            drop(record);
-            // Options are checked before any node pays, unless they depend on another node.
-            let is_known = |&option: &*mut pg_sys::Node| {
-                !pg_sys::contain_volatile_functions(option)
-                    && !pg_sys::contain_subplans(option)
-                    && !pg::contains(option, |node| inputs::is_outer_parameter(node))
-            };
-            if expressions.options.iter().all(is_known) {
-                selector.read_request();
-            }
-            selector
+        let (compile, statement) = (node.compiler(), Statement::of(node));
+        let compile_all = |all: Vec<Node<'q>>| Vec::from_iter(all.into_iter().map(&compile));
+        let hides_values = planned.is_stored && node.borrows_rights();
+        let registrations = Registration::all(expressions.predicate);
+        let features = planned.features.iter().zip(expressions.features);
+        let features = features.filter(|(feature, _)| feature.is_readable());
+        let selector = Self {
+            predicate: Predicate::new(expressions.predicate, node, &registrations),
+            features: features
+                .map(|(feature, value)| Reader::new(feature, compile(value)))
+                .collect(),
+            proxy: (!expressions.proxy.is_null_constant()).then(|| compile(expressions.proxy)),
+            tests: compile_all(expressions.tests),
+            arrangement: RefCell::default(),
+            options: expressions.options.map(&compile),
+            paid: Paid::new(
+                std::mem::take(&mut planned.template),
+                [expressions.inputs, expressions.fixed].map(compile_all),
+                &registrations,
+                hides_values,
+            ),
+            demand: Demand::on(node, planned.is_existence_test),
+            has_warned: false,
+            filter: statement.report(node, "approx.filter", |account| {
+                let record = Record::new(account.number, statement.seed, hides_values).into();
+                Filter { account, record }
+            }),
+            statement,
+            planned,
+        };
+        let mut record = selector.filter.record.borrow_mut();
+        record.features = selector.features.iter().map(|reader| reader.name.clone()).collect();
+        record.batch_size = selector.predicate.batch_size();
+        record.is_remembered = selector.paid.is_remembered();
+        record.has_limit = selector.demand.is_some();
+        drop(record);
+        // Options are checked before any node pays, unless they depend on another node.
+        let is_known = |option: &Node| {
+            !option.has_volatile_function()
+                && !option.has_subquery()
+                && !option.walk().any(inputs::is_outer_parameter)
+        };
+        if expressions.options.iter().all(is_known) {
+            selector.read_request(slot);
         }
+        selector
     }
 
-    fn read_request(&self) -> (Request, Rc<Arrangement>) {
-        // SAFETY: the planner refused options that read a column, and each has its declared type.
-        let request =
-            unsafe { call::request(self.options.each_ref().map(|option| option.value())) };
+    fn read_request(&self, slot: &Slot) -> (Request, Rc<Arrangement>) {
+        // SAFETY: each option has its declared type.
+        let request = unsafe {
+            call::request(self.options.each_ref().map(|option| option.value(slot).datum()))
+        };
         let mut latest = self.arrangement.borrow_mut();
         latest.take_if(|latest| latest.0 != request);
         let arrange = || {
@@ -138,22 +120,13 @@ impl Selector {
         (request, arrangement)
     }
 
-    fn answers(&self) -> Option<&Answers> {
-        let find = || match &self.planned.template {
-            Some(template) => Answers::shared(
-                template,
-                [&self.inputs, &self.fixed],
-                self.memories.as_deref(),
-                &self.statement,
-            ),
-            None => Answers::private(&self.inputs, Rc::clone(&self.filter.log)),
-        };
-        self.planned.shares_answers.then(|| self.answers.get_or_init(find))
+    fn answers(&self, slot: &Slot) -> Option<&Answers<'q>> {
+        self.paid.answers(slot, &self.filter.account, &self.statement)
     }
 
     /// Reads the rows, and pays for none yet.
     pub fn start(&mut self, rows: &mut Rows) -> Run {
-        let (request, arrangement) = self.read_request();
+        let (request, arrangement) = self.read_request(rows.slot());
         let (seed, is_first) = {
             let mut record = self.filter.record.borrow_mut();
             (record.start(), record.runs == 1)
@@ -164,69 +137,61 @@ impl Selector {
         {
             messages::unused_features().emit(PgLogLevel::WARNING);
         }
-        if !self.answers_last {
-            self.filter.log.take();
-        }
-        let limit = self.demand.as_ref().and_then(Demand::limit);
+        self.paid.start_scan(&self.filter.account);
+        let limit = self.demand.as_ref().and_then(|demand| demand.limit(rows.slot()));
         // Even an exact query meets a limit sooner by trying the likeliest rows first.
         let uses_scores = !request.is_exact() || limit.is_some() && request.method != Method::Exact;
         let loader = Loader {
             proxy: self.proxy.as_ref().filter(|_| uses_scores && !arrangement.is_screen()),
             screen: Screen { arrangement: &arrangement, tests: &self.tests },
             features: if request.uses_features() { &self.features } else { &[] },
-            inputs: &self.inputs,
         };
-        let mut loaded = loader.load(rows, &request, || self.answers());
+        let mut loaded = loader.load(rows, &request, |row| self.answers(row));
         loaded.fingerprint =
             mix(loaded.fingerprint, self.predicate.batch_size().unwrap_or(1) as u64);
         loaded.population.retrieve_cost = self.planned.retrieve_cost;
         let count = loaded.population.scores.len() as u64;
-        let answers = if count == 0 { None } else { self.answers() };
+        let answers = if count == 0 { None } else { self.answers(rows.slot()) };
         let run = Run::new(self.affordable(request), loaded, limit, answers, seed);
         if let Some(answers) = answers {
-            answers.log.borrow_mut().reserve(count as usize);
+            answers.reserve(count as usize);
         }
         let mut record = self.filter.record.borrow_mut();
         record.has_scores = loader.proxy.is_some();
         record.rows_considered += count;
-        record.answers_reused += run.reused;
-        record.seed = run.attempt.seed;
+        self.filter.account.add(|bill| bill.answers_reused += run.reused);
+        record.seed = run.id.seed;
         run
     }
 
     /// The request with what is left of its budget and of the statement's.
     fn affordable(&self, request: Request) -> Request {
-        let request = request.after_spending(self.filter.record.borrow().calls);
+        let request = request.after_spending(self.filter.account.bill().calls);
         self.statement.calls_left().map_or(request, |calls| request.capped(calls))
     }
 
-    pub fn select(&mut self, rows: &mut Rows, run: &Run) -> Selection {
+    pub fn select(&mut self, rows: &mut Rows<'q>, run: &Run) -> Selection {
         let budget = self.filter.record.borrow().request.and_then(|request| request.budget);
-        let mut asker = Asker {
+        let payer = Payer {
             rows,
             predicate: &mut self.predicate,
-            inputs: &self.inputs,
-            answers: self.answers.get(),
+            answers: self.paid.opened(),
             looks_back: run.looks_back,
-            attempt: run.attempt,
-            filter: &self.filter,
+            run: run.id,
+            account: &self.filter.account,
             statement: &self.statement,
             budget,
-            given: 0,
         };
-        // The asker keeps a budget that does not steer the method, since only it knows what is free.
+        // The payer keeps a budget that does not steer the method, since only it knows what is free.
         let request = run.request.unbudgeted().unwrap_or(run.request);
-        let outcome = select(&request, &run.population, &mut asker, run.coins());
+        let outcome =
+            select(&request, &run.population, &mut PaidOracle { payer, given: 0 }, run.coins());
         self.statement.publish();
         self.filter.record.borrow_mut().finish(&outcome);
-        let (calls, is_first) = {
-            let record = self.filter.record.borrow();
-            (record.calls, record.runs == 1)
-        };
+        let (calls, is_first) =
+            (self.filter.account.bill().calls, self.filter.record.borrow().runs == 1);
         let selection = outcome.unwrap_or_else(|shortfall| self.refuse(budget, calls, &shortfall));
-        if let Some(Answers { log, shelf: Some(shelf), .. }) = self.answers.get() {
-            log.borrow_mut().store(shelf);
-        }
+        self.paid.opened().inspect(|answers| answers.store());
         let Report { proven_precision, proven_recall, .. } = selection.report;
         if run.request.method == Method::Prefilters
             && selection.unfinished.is_none()

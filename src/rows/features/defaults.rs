@@ -119,7 +119,7 @@ pub unsafe fn by_default(root: *mut PlannerInfo, call: &Call, level: *mut Node) 
             }
         }
         columns.retain(|&column| {
-            Type::of(column.cast()).is_some()
+            Type::of(pg::Arena::current().at(column.cast())).is_some()
                 && Source::of(root, column).is_none_or(Source::is_readable)
         });
         for &column in &columns {

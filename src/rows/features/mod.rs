@@ -48,11 +48,12 @@ pub unsafe fn of_call(
     // SAFETY: the expressions are the call's, and their columns are in the planner's range table.
     unsafe {
         for column in columns {
-            let kind = Type::of(column).expect("only usable columns are chosen");
+            let kind =
+                Type::of(pg::Arena::current().at(column)).expect("only usable columns are chosen");
             let source = Source::of(root, column.cast());
             found.push((
                 Feature { name: name(root, column), kind, is_named: false, source },
-                kind.prepare(column),
+                kind.prepare(pg::Arena::current().at(column)).as_ptr(),
             ));
         }
         add(root, call.features, None, &mut found);
@@ -80,8 +81,8 @@ unsafe fn add(
         let label = field.unwrap_or_else(|| name(root, value));
         if let Some(row) = pg::cast::<pg_sys::RowExpr>(value) {
             return pg::items(row.args).into_iter().for_each(|value| add(root, value, None, found));
-        } else if let Some(kind) = Type::of(value) {
-            let value = kind.prepare(value);
+        } else if let Some(kind) = Type::of(pg::Arena::current().at(value)) {
+            let value = kind.prepare(pg::Arena::current().at(value)).as_ptr();
             found
                 .push((Feature { name: label.clone(), kind, is_named: true, source: None }, value));
         } else if let row_type = pg_sys::get_expr_result_tupdesc(value, true)

@@ -39,7 +39,7 @@ impl Candidates {
         unsafe {
             catalog::depend_on(pg::Arena::current().at(root));
             for part in pg::conjuncts(predicate) {
-                if inputs::is_built_in(part) {
+                if inputs::is_built_in(pg::Arena::current().at(part)) {
                     found.free.push(part);
                     continue;
                 }
@@ -70,7 +70,8 @@ impl Candidates {
             let mut test = trap(|| raw::eval_const_expressions(root, written.cast()));
             let (place, is_inlined) =
                 (self.paid.len(), !pg::user_functions(test).contains(&entry.function));
-            let expense = expense(entry.cost, inputs::cost(test).per_tuple / UNITS_PER_MS);
+            let expense =
+                expense(entry.cost, pg::Arena::current().at(test).cost().per_tuple / UNITS_PER_MS);
             let matches = self.prefilters.problem.predicates[place].likely_selectivity();
             let mut own = match entry.rates {
                 Some(rates) => {
@@ -124,7 +125,7 @@ fn expense(cost: Cost, guess: f64) -> f64 {
 
 unsafe fn describe(part: *mut Node, entries: &[Entry]) -> Predicate {
     // SAFETY: the part is preprocessed.
-    let guess = unsafe { inputs::cost(part) }.per_tuple / UNITS_PER_MS;
+    let guess = unsafe { pg::Arena::current().at(part).cost() }.per_tuple / UNITS_PER_MS;
     let expense = match entries.first().map(|entry| entry.predicate_cost) {
         Some(cost) => {
             let least = cost.measured_ms.unwrap_or(0.0).max(guess).max(LEAST_PREDICATE_MS);

@@ -3,8 +3,9 @@
 //! The scan gives just the rows that the statement's snapshot sees. That snapshot keeps each in
 //! place until the statement ends, whatever others update, delete or vacuum meanwhile.
 
-use pgrx::pg_sys::{self, CustomScan, ItemPointerData, PlanState, ScanState, TupleTableSlot};
+use pgrx::pg_sys::{self, CustomScan, ItemPointerData, TupleTableSlot};
 
+use super::Slot;
 use super::index::Index;
 use crate::error::check_for_interrupts;
 use crate::pg;
@@ -13,8 +14,8 @@ use crate::pg;
 const RUN_PAGES: u64 = 1024;
 
 /// The pointers are to the memory of the node that owns this.
-pub struct Heap {
-    index: Index,
+pub struct Heap<'q> {
+    index: Index<'q>,
     /// It keeps the last page pinned. Ended by `clear`, or by the resource owner after an error.
     fetch: *mut pg_sys::IndexFetchTableData,
     /// From a slot of the table's columns to the node's scan slot.
@@ -29,15 +30,16 @@ fn order(place: &ItemPointerData) -> u64 {
         | u64::from(place.ip_posid)
 }
 
-impl Heap {
-    /// # Safety
-    ///
-    /// `node` is being begun, for a plan from `sampling`, and `child` is its begun child.
-    pub unsafe fn new(node: *mut ScanState, child: *mut PlanState) -> Self {
-        // SAFETY: the child has opened the table, and the scan slot was made for the target list.
-        unsafe {
+impl<'q> Heap<'q> {
+    /// The node's child is an index-only scan of the scores, and its own columns are the table's.
+    pub fn new(slot: &Slot<'q>) -> Self {
+        let (arena, node) = (slot.node.state.arena(), slot.node.state.as_ptr());
+        // SAFETY: the node's child is begun.
+        let index = Index::new(unsafe { arena.at((*node).ps.lefttree) });
+        // SAFETY: the child has opened the table, and the scan slot was made for the target list,
+        // whose columns the executor checks against the table's.
+        arena.run(|| unsafe {
             let estate = (*node).ps.state;
-            let index = Index::new(child);
             let tuple = pg_sys::table_slot_create(
                 (*index.scan).ss.ss_currentRelation,
                 &raw mut (*estate).es_tupleTable,
@@ -52,7 +54,7 @@ impl Heap {
                 (*tuple).tts_tupleDescriptor,
             );
             Self { index, fetch: std::ptr::null_mut(), projection, tuple, places: Vec::new() }
-        }
+        })
     }
 
     /// Lists the rows in the table's order, and gives their scores. `admit` is told the rows so far
@@ -81,7 +83,8 @@ impl Heap {
     }
 
     /// Puts a row in the node's scan slot, where it lasts until the next call.
-    pub fn read(&mut self, row: usize) {
+    pub fn read(&mut self, row: usize, slot: &mut Slot) {
+        slot.clear();
         // SAFETY: the table is open, and the snapshot is the one that the scan used.
         unsafe {
             let (table, estate) =
@@ -107,7 +110,8 @@ impl Heap {
         }
     }
 
-    pub fn clear(&mut self) {
+    pub fn clear(&mut self, slot: &mut Slot) {
+        slot.clear();
         self.places = Vec::new();
         // SAFETY: the slot is valid, and this was the last pointer to the fetch.
         unsafe {

@@ -1,23 +1,23 @@
 //! One selection's rows and seed, and what it may know of the answers that were paid for before.
 //!
-//! A run that matches an earlier attempt in its request and its rows takes that attempt's seed. It
-//! is told only what that attempt was told, so it asks the same questions and gets them free. Any
+//! A run that matches an earlier one in its request and its rows takes that one's seed. It
+//! is told only what that one was told, so it asks the same questions and gets them free. Any
 //! other run has coins of its own, and is told everything. `docs/guarantee.md` says why both hold.
 
 use std::cell::Cell;
 
+use approx_answers::{Found, RunId, mix};
 use approx_select::{Goal, Limit, Population, Request};
-use pgrx::pg_sys;
 
 use super::load::Loaded;
-use crate::calls::answers::{Answers, Found, mix};
-use crate::catalog::answers::RunId;
+use crate::calls::Answers;
+use crate::pg::Timestamp;
 use crate::settings;
 
 pub struct Run {
     pub request: Request,
     pub population: Population,
-    pub attempt: RunId,
+    pub id: RunId,
     /// Tells this run from the statement's others, which have the same seed.
     stream: u64,
     /// Some answers in the log are not among the known ones.
@@ -49,21 +49,19 @@ impl Run {
         ];
         // Another release would ask other questions with the same seed.
         let release = env!("CARGO_PKG_VERSION").bytes().map(u64::from);
-        let attempt = RunId {
+        let id = RunId {
             started: now(),
             fingerprint: asked.into_iter().chain(release).fold(fingerprint, mix) as i64,
             seed,
         };
         let mut run =
-            Self { request, population, attempt, stream, looks_back: keys.is_empty(), reused: 0 };
+            Self { request, population, id, stream, looks_back: keys.is_empty(), reused: 0 };
         let Some(answers) = answers else { return run };
 
         let duplicates = &run.population.duplicates;
         let firsts = || (0..).zip(&keys).filter(|&(row, _)| duplicates.is_first(row));
-        if let Some(shelf) = &answers.shelf {
-            answers.log.borrow_mut().recall(shelf, firsts().map(|(_, &key)| key));
-        }
-        if answers.log.borrow().is_empty() {
+        answers.recall(firsts().map(|(_, &key)| key));
+        if answers.is_empty() {
             return run;
         }
         let found = || firsts().filter_map(|(row, &key)| Some((row, answers.find(key)?)));
@@ -72,36 +70,35 @@ impl Run {
         let can_repeat = !request.is_exact() && !would_fail;
         let is_repeated = |other: &RunId| {
             can_repeat
-                && other.fingerprint == attempt.fingerprint
+                && other.fingerprint == id.fingerprint
                 && settings::seed().is_none_or(|set| set == other.seed)
         };
         let earlier = match keys.is_empty() {
-            true => answers.log.borrow().attempts().find(is_repeated),
-            false => found().map(|(_, found)| found.attempt).find(is_repeated),
+            true => answers.find_run(is_repeated),
+            false => found().map(|(_, found)| found.run).find(is_repeated),
         };
         let (mut known, mut withheld) = (Vec::new(), Vec::new());
-        for (row, Found { matched, attempt, is_reused }) in found() {
-            let is_known = earlier.is_none_or(|earlier| attempt.started < earlier.started);
+        for (row, Found { matched, run: payer, is_reused }) in found() {
+            let is_known = earlier.is_none_or(|earlier| payer.started < earlier.started);
             run.reused += u64::from(is_known && is_reused);
             if is_known { &mut known } else { &mut withheld }.push((row, matched));
         }
         run.looks_back |= earlier.is_some();
-        (run.population.known, run.population.withheld, run.attempt) =
-            (known, withheld, earlier.unwrap_or(attempt));
+        (run.population.known, run.population.withheld, run.id) =
+            (known, withheld, earlier.unwrap_or(id));
         run
     }
 
     pub fn coins(&self) -> u64 {
-        (self.attempt.seed as u64).wrapping_add(self.stream.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+        (self.id.seed as u64).wrapping_add(self.stream.wrapping_mul(0x9E37_79B9_7F4A_7C15))
     }
 }
 
 /// The time, which is later at each call.
-fn now() -> pg_sys::TimestampTz {
+fn now() -> i64 {
     thread_local! {
-        static LAST: Cell<pg_sys::TimestampTz> = const { Cell::new(0) };
+        static LAST: Cell<i64> = const { Cell::new(0) };
     }
-    // SAFETY: it only reads the clock.
-    LAST.set(unsafe { pg_sys::GetCurrentTimestamp() }.max(LAST.get() + 1));
+    LAST.set(Timestamp::now().0.max(LAST.get() + 1));
     LAST.get()
 }

@@ -2,38 +2,43 @@
 
 use std::collections::HashMap;
 
-use approx_select::{Oracle, Progress};
+use approx_answers::{Key, RunId};
 
-use super::answers::{Answers, Key};
-use super::predicate::Predicate;
-use super::statement::{Filter, Statement};
-use crate::catalog::answers::RunId;
+use super::{Account, Answers, Predicate, Statement};
 use crate::error::check_for_interrupts;
 use crate::rows::Rows;
-use crate::rows::expression::Expression;
 
-pub struct Asker<'a> {
-    pub rows: &'a mut Rows,
-    pub predicate: &'a mut Predicate,
-    pub inputs: &'a [Expression],
+pub struct Payer<'a, 'q> {
+    pub rows: &'a mut Rows<'q>,
+    pub predicate: &'a mut Predicate<'q>,
     /// None if no two rows share an answer.
-    pub answers: Option<&'a Answers>,
+    pub answers: Option<&'a Answers<'q>>,
     /// The method may ask for answers that are in the log, since it was not told them all.
     pub looks_back: bool,
-    pub attempt: RunId,
-    pub filter: &'a Filter,
+    pub run: RunId,
+    pub account: &'a Account,
     pub statement: &'a Statement,
-    /// The filter's budget, over all its runs.
+    /// The node's budget, over all its runs.
     pub budget: Option<u64>,
-    /// The answers given to the method, free or not.
-    pub given: u64,
 }
 
-impl Asker<'_> {
+impl Payer<'_, '_> {
+    /// Appends an answer for each row, in order, for as far as the calls go. Rows with a group have
+    /// their predicate's parts tried in the order that has proved cheapest in it.
+    pub fn evaluate(&mut self, rows: &[u32], group: Option<usize>, replies: &mut Vec<bool>) {
+        if self.predicate.batch_size().is_none() {
+            return self.one_by_one(rows, group, replies);
+        }
+        while replies.len() < rows.len() && self.one_batch(&rows[replies.len()..], replies) {}
+    }
+
+    pub fn batch_size(&self) -> usize {
+        self.predicate.batch_size().unwrap_or(1)
+    }
+
     fn calls_left(&self) -> u64 {
-        let own = self
-            .budget
-            .map_or(u64::MAX, |budget| budget.saturating_sub(self.filter.record.borrow().calls));
+        let own =
+            self.budget.map_or(u64::MAX, |budget| budget.saturating_sub(self.account.bill().calls));
         own.min(self.statement.calls_left().unwrap_or(u64::MAX))
     }
 
@@ -43,24 +48,18 @@ impl Asker<'_> {
         check_for_interrupts();
         self.rows.show(row);
         let Some(answers) = self.answers else { return (None, None) };
-        // SAFETY: the slot holds the row.
-        let key = unsafe { answers.keys.of(self.inputs) };
+        let key = answers.key(self.rows.slot());
         let found = self.looks_back.then(|| answers.find(key)).flatten();
         if found.is_some_and(|found| found.is_reused) {
-            self.filter.record.borrow_mut().answers_reused += 1;
+            self.account.add(|bill| bill.answers_reused += 1);
         }
         (Some(key), found.map(|found| found.matched))
     }
 
     /// Counts calls that are about to be made.
     fn charge(&self, calls: u64) {
-        self.filter.record.borrow_mut().calls += calls;
+        self.account.add(|bill| bill.calls += calls);
         self.statement.charge(calls);
-    }
-
-    fn report(&self) {
-        let calls = self.filter.record.borrow().calls;
-        self.filter.reporter.borrow_mut().after_calls(calls);
     }
 
     fn one_by_one(&mut self, rows: &[u32], group: Option<usize>, replies: &mut Vec<bool>) {
@@ -71,10 +70,9 @@ impl Asker<'_> {
             }
             replies.push(free.unwrap_or_else(|| {
                 self.charge(1);
-                // SAFETY: the slot holds the row.
-                let matched = unsafe { self.predicate.holds(group) };
-                log(self.answers, key, matched, self.attempt);
-                self.report();
+                let matched = self.predicate.holds(self.rows.slot(), group);
+                log(self.answers, key, matched, self.run);
+                self.account.report();
                 matched
             }));
         }
@@ -100,52 +98,21 @@ impl Asker<'_> {
             sources.push(free.ok_or(place));
         }
         self.charge(due.len() as u64);
-        let (answers, attempt, mut results) = (self.answers, self.attempt, vec![false; due.len()]);
+        let (answers, run, mut results) = (self.answers, self.run, vec![false; due.len()]);
         let batches = self.predicate.holds_for(self.rows, &due, &mut |place, matched| {
             results[place] = matched;
-            log(answers, keys[place], matched, attempt);
+            log(answers, keys[place], matched, run);
         });
-        self.filter.record.borrow_mut().batches += batches;
-        self.report();
+        self.account.add(|bill| bill.batches += batches);
+        self.account.report();
         replies.extend(sources.iter().map(|source| source.unwrap_or_else(|place| results[place])));
         !sources.is_empty()
     }
 }
 
 #[inline]
-fn log(answers: Option<&Answers>, key: Option<Key>, matched: bool, attempt: RunId) {
+fn log(answers: Option<&Answers>, key: Option<Key>, matched: bool, run: RunId) {
     if let Some((answers, key)) = answers.zip(key) {
-        answers.log.borrow_mut().push(key, matched, attempt);
-    }
-}
-
-impl Oracle for Asker<'_> {
-    fn evaluate(&mut self, rows: &[u32], group: Option<usize>, replies: &mut Vec<bool>) {
-        match self.predicate.batch_size() {
-            None => self.one_by_one(rows, group, replies),
-            Some(_) => {
-                while replies.len() < rows.len() && self.one_batch(&rows[replies.len()..], replies)
-                {
-                }
-            }
-        }
-        self.given += replies.len() as u64;
-    }
-
-    fn batch_size(&self) -> usize {
-        self.predicate.batch_size().unwrap_or(1)
-    }
-
-    fn poll(&mut self) {
-        check_for_interrupts();
-    }
-
-    fn is_watching(&self) -> bool {
-        self.filter.reporter.borrow().is_watching()
-    }
-
-    fn progress(&mut self, progress: Progress) {
-        let calls = self.filter.record.borrow().calls;
-        self.filter.reporter.borrow_mut().update(progress, self.given, calls);
+        answers.push(key, matched, run);
     }
 }

@@ -3,42 +3,38 @@
 //! This is `IndexOnlyNext`, but for one thing. That keeps a single page of the visibility map pinned,
 //! and scores come in no order of place, so on a big table it would read a buffer for nearly every row.
 
-use pgrx::pg_sys::{self, Buffer, IndexOnlyScanState, ItemPointerData, Node, PlanState};
+use pgrx::pg_sys::{self, Buffer, IndexOnlyScanState, ItemPointerData, PlanState};
 
-use super::store::cells;
+use super::Expression;
+use super::slot::{cells, mark_full};
 use crate::error::{check_for_interrupts, trap};
-use crate::pg::{self, raw};
-use crate::rows::expression::Expression;
+use crate::pg::{self, Ref, raw};
 
 /// The table's pages that one page of the visibility map speaks for, at two bits each.
 const PAGES_PER_MAP: u32 = (pg_sys::BLCKSZ - size_of::<pg_sys::PageHeaderData>() as u32) * 4;
 /// Enough for 32 GB of table.
 const MAX_PINS: usize = 128;
 
-pub struct Index {
+pub struct Index<'q> {
     pub scan: *mut IndexOnlyScanState,
-    conditions: Vec<Expression>,
-    score: Expression,
+    conditions: Vec<Expression<'q>>,
+    score: Expression<'q>,
 }
 
-impl Index {
-    /// # Safety
-    ///
-    /// `child` is the begun scan of a plan from `sampling`, and outlives the result's use.
-    pub unsafe fn new(child: *mut PlanState) -> Self {
-        // SAFETY: as the caller promises. Its expressions read the index's columns from its scan slot.
-        unsafe {
-            let plan = &*(*child).plan;
-            let score = pg::items::<pg_sys::TargetEntry>(plan.targetlist)[0];
-            Self {
-                scan: pg::cast::<IndexOnlyScanState>(child.cast())
-                    .expect("the planner chose this child"),
-                conditions: pg::items::<Node>(plan.qual)
-                    .into_iter()
-                    .map(|test| Expression::new(test, child))
-                    .collect(),
-                score: Expression::new((*score).expr.cast(), child),
-            }
+impl<'q> Index<'q> {
+    /// `child` is a scan of a whole index, whose one column is a `float8`.
+    pub fn new(child: Ref<'q, PlanState>) -> Self {
+        let scan = child.cast::<IndexOnlyScanState>().expect("the planner chose this child");
+        // SAFETY: a begun node has its plan.
+        let plan = unsafe { child.arena().at(child.plan) };
+        let score = plan.targetlist()[0].expr();
+        assert!(score.kind() == pg_sys::FLOAT8OID && scan.ioss_NumScanKeys == 0);
+        // SAFETY: these are the child's own expressions, and read the index's columns from its slot.
+        let compile = |own| unsafe { Expression::new(own, child.as_ptr()) };
+        Self {
+            scan: scan.as_ptr(),
+            conditions: plan.qual().into_iter().map(compile).collect(),
+            score: compile(score),
         }
     }
 
@@ -82,11 +78,18 @@ impl Index {
                     values.as_mut_ptr(),
                     nulls.as_mut_ptr(),
                 );
-                super::mark_full(slot);
+                mark_full(slot);
                 pg_sys::MemoryContextReset((*(*scan).ss.ps.ps_ExprContext).ecxt_per_tuple_memory);
-                if self.conditions.iter().all(|test| test.is_true()) {
+                if self
+                    .conditions
+                    .iter()
+                    .all(|test| test.evaluate().is_some_and(|own| own.value() != 0))
+                {
                     given += 1.0;
-                    take((*descriptor).xs_heaptid, self.score.score());
+                    take(
+                        (*descriptor).xs_heaptid,
+                        self.score.evaluate().map_or(f64::NAN, pg::float),
+                    );
                 } else {
                     removed += 1.0;
                 }

@@ -1,0 +1,61 @@
+//! What one plan node has paid, over all its runs in a statement.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use approx_answers::Log;
+
+use super::progress::{Proven, Reporter};
+
+#[derive(Clone, Copy, Default)]
+pub struct Bill {
+    pub calls: u64,
+    /// Answers that an earlier statement paid for.
+    pub answers_reused: u64,
+    pub batches: u64,
+}
+
+pub struct Account {
+    /// Counts the statement's paying nodes from 1, in the order that they were begun.
+    pub number: u32,
+    bill: Cell<Bill>,
+    reporter: RefCell<Reporter>,
+    /// The answers that reach no further than this node.
+    pub(super) log: Rc<RefCell<Log>>,
+}
+
+impl Account {
+    /// `subject` is the SQL function that notices speak of.
+    pub(super) fn new(number: u32, subject: &'static str) -> Self {
+        let reporter = RefCell::new(Reporter::new(subject));
+        Self { number, bill: Cell::default(), reporter, log: Rc::default() }
+    }
+
+    #[inline]
+    pub fn bill(&self) -> Bill {
+        self.bill.get()
+    }
+
+    #[inline]
+    pub fn add(&self, change: impl FnOnce(&mut Bill)) {
+        let mut bill = self.bill.get();
+        change(&mut bill);
+        self.bill.set(bill);
+    }
+
+    /// Whether a forecast for [`Self::expect`] is worth a few milliseconds.
+    pub fn is_watched(&self) -> bool {
+        self.reporter.borrow().is_watching()
+    }
+
+    /// Says what is proven so far, and how many more calls are expected, for the next notice.
+    pub fn expect(&self, proven: Proven, calls_left: u64) {
+        self.reporter.borrow_mut().update(proven, self.bill().calls + calls_left);
+    }
+
+    /// Sends a notice, if one is due.
+    #[inline]
+    pub(super) fn report(&self) {
+        self.reporter.borrow_mut().after_calls(self.bill().calls);
+    }
+}

@@ -1,0 +1,87 @@
+//! Makes a row's key from the values of an expression's inputs.
+
+use std::hash::Hasher;
+
+use approx_answers::Key;
+use pgrx::pg_sys::{self, Datum};
+use siphasher::sip128::{Hasher128, SipHasher13};
+
+use crate::pg::{self, Expression, Layout, Slot, Value};
+
+/// How keys are made.
+#[derive(Clone, Copy)]
+pub enum Keys {
+    /// The inputs themselves, which are short enough.
+    Packed,
+    /// A digest under a secret, so that nobody can find two inputs that are taken for equal.
+    Hashed([u8; 16]),
+    /// The same, of values in a form that outlives a dump and a restore.
+    Portable([u8; 16]),
+}
+
+impl Keys {
+    /// Keys that mean nothing outside this connection.
+    pub fn local(inputs: &[Expression]) -> Self {
+        thread_local! {
+            static SECRET: [u8; 16] = pg::random_bytes();
+        }
+        let bits: Option<usize> = inputs.iter().map(|input| Some(input.layout().bits()? + 1)).sum();
+        if bits.is_some_and(|bits| bits <= Key::BITS) {
+            Self::Packed
+        } else {
+            Self::Hashed(SECRET.with(|secret| *secret))
+        }
+    }
+
+    #[inline(always)]
+    pub fn of(&self, inputs: &[Expression], row: &Slot) -> Key {
+        match self {
+            Self::Packed => Key::new(inputs.iter().fold(0, |packed, input| {
+                let value = input.value(row).datum();
+                let (packed, word) =
+                    (packed << 1 | u128::from(value.is_some()), value.map_or(0, Datum::value));
+                match input.layout().bits() {
+                    Some(8) => packed << 8 | u128::from(word as u8),
+                    Some(16) => packed << 16 | u128::from(word as u16),
+                    Some(32) => packed << 32 | u128::from(word as u32),
+                    _ => packed << 64 | word as u128,
+                }
+            })),
+            Self::Hashed(secret) => digest(inputs, row, secret, false),
+            Self::Portable(secret) => digest(inputs, row, secret, true),
+        }
+    }
+}
+
+fn digest(inputs: &[Expression], row: &Slot, secret: &[u8; 16], is_portable: bool) -> Key {
+    let mut hasher = SipHasher13::new_with_key(secret);
+    for input in inputs {
+        hash(input.value(row), input.layout(), &mut hasher, is_portable);
+    }
+    Key::new(hasher.finish128().as_u128())
+}
+
+/// Whether a value's bytes may hold an OID that a restore would change, as an enum's do.
+pub fn is_portable_as_text(layout: Layout) -> bool {
+    pg::is_defined_by_user(layout.kind())
+        || [pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&layout.kind())
+}
+
+/// Feeds a value's bytes to a hasher. Values that merely compare equal, such as 1.0 and 1.00,
+/// differ here, because a function can tell them apart. The portable form is a stored format.
+#[inline]
+pub fn hash(value: Value, layout: Layout, hasher: &mut SipHasher13, is_portable: bool) {
+    let Some(datum) = value.datum() else { return hasher.write_u8(0) };
+    hasher.write_u8(1);
+    let bytes = match layout.bits() {
+        _ if is_portable && is_portable_as_text(layout) => {
+            value.printed().map(|text| text.to_bytes())
+        }
+        Some(bits @ ..=32) => return hasher.write_u32((datum.value() as u32) << (32 - bits)),
+        Some(_) => return hasher.write_u64(datum.value() as u64),
+        None => value.contents(layout),
+    };
+    let bytes = bytes.unwrap_or_default();
+    hasher.write_u32(bytes.len() as u32);
+    hasher.write(bytes);
+}
