@@ -1,54 +1,41 @@
 //! The ends of a summed column, from ANALYZE. They warn of values that a small sample would miss.
 
 use approx_estimate::Extremes;
-use pgrx::pg_sys::{self, Node, Query, RTEKind};
+use pgrx::pg_sys::{Query, RTEKind, RangeTblEntry, Var};
 
 use super::shape::NUMBERS;
-use crate::pg;
+use crate::pg::{self, Node, Ref};
 
 /// The rows that ANALYZE reads by default.
 const ANALYZED_ROWS: f64 = 30_000.0;
 
 /// None unless the value is a column that has statistics, all of whose rows the caller may read.
-///
-/// # Safety
-///
-/// The value is an expression of the query, whose tables are locked.
-pub unsafe fn of(mut query: *mut Query, mut value: *mut Node) -> Option<Extremes> {
-    // SAFETY: a column's number is that of one of its entry's columns.
-    unsafe {
-        loop {
-            let column = pg::cast::<pg_sys::Var>(pg_sys::strip_implicit_coercions(value))?;
-            let place =
-                usize::try_from(column.varattno - 1).ok().filter(|_| column.varlevelsup == 0)?;
-            let entry = &*pg::entry(query, column.varno);
-            (query, value) = match entry.rtekind {
-                RTEKind::RTE_RELATION => return of_column(entry, column.varattno),
-                RTEKind::RTE_JOIN => (query, *pg::items(entry.joinaliasvars).get(place)?),
-                RTEKind::RTE_SUBQUERY => {
-                    (entry.subquery, (**pg::outputs(entry.subquery).get(place)?).expr.cast())
-                }
-                _ => return None,
-            };
-        }
+pub fn of<'a>(mut query: Ref<'a, Query>, mut value: Node<'a>) -> Option<Extremes> {
+    loop {
+        let column = value.without_implicit_casts().cast::<Var>()?;
+        let place =
+            usize::try_from(column.varattno - 1).ok().filter(|_| column.varlevelsup == 0)?;
+        let entry = query.entry(column.varno);
+        (query, value) = match entry.rtekind {
+            RTEKind::RTE_RELATION => return of_column(entry, column.varattno),
+            RTEKind::RTE_JOIN => (query, (*entry.joinaliasvars().get(place)?)?),
+            RTEKind::RTE_SUBQUERY => {
+                let rows = entry.subquery()?;
+                (rows, rows.outputs().get(place)?.expr())
+            }
+            _ => return None,
+        };
     }
 }
 
-unsafe fn of_column(entry: &pg_sys::RangeTblEntry, column: i16) -> Option<Extremes> {
+fn of_column(entry: Ref<RangeTblEntry>, column: i16) -> Option<Extremes> {
     let mut values = Vec::new();
-    // SAFETY: the table is locked, and a slot's values have its type.
-    let rows = unsafe {
-        let table = pgrx::PgRelation::open(entry.relid);
-        let is_inherited = entry.inh && (*table.rd_rel).relhassubclass;
-        for kind in [pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::STATISTIC_KIND_MCV] {
-            pg::statistics((entry.relid, column), is_inherited, kind, |slot| {
-                let kind = pg_sys::getBaseType(slot.valuetype);
-                let count = if NUMBERS.contains(&kind) { slot.nvalues as usize } else { 0 };
-                values.extend((0..count).map(|index| pg::number(*slot.values.add(index), kind)));
-            });
+    let rows = entry.analyzed_values(column, |value| {
+        if NUMBERS.contains(&pg::base_type(value.kind())) {
+            values.extend(value.number());
         }
-        table.reltuples().map_or(ANALYZED_ROWS, f64::from)
-    };
+    });
+    let rows = f64::from(rows);
     let finite = || values.iter().copied().filter(|value| value.is_finite());
     let frequency = 1.0 / if rows >= 1.0 { rows.min(ANALYZED_ROWS) } else { ANALYZED_ROWS };
     Some(Extremes { low: finite().reduce(f64::min)?, high: finite().reduce(f64::max)?, frequency })

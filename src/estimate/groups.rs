@@ -3,73 +3,47 @@
 use std::cmp::Ordering;
 
 use approx_estimate::{Full, Run};
-use pgrx::pg_sys::{self, Datum, MemoryContext, Oid, SortSupportData};
 
-use super::shape::{Shape, key_object};
-use crate::error::trap;
-use crate::pg::{self, raw};
+use super::shape::{Key, Shape, key_object};
+use crate::pg::{self, Arena, Comparator, Value};
 
-struct Column {
+struct Column<'a> {
     name: String,
-    kind: Oid,
-    length: i16,
-    by_value: bool,
-    order: *mut SortSupportData,
+    order: Comparator<'a>,
 }
 
-struct Group {
-    key: Box<[Option<Datum>]>,
+struct Group<'a> {
+    key: Box<[Value<'a>]>,
     /// As JSON.
     text: String,
 }
 
-pub struct Groups {
-    columns: Vec<Column>,
-    groups: Vec<Group>,
+pub struct Groups<'a> {
+    columns: Vec<Column<'a>>,
+    groups: Vec<Group<'a>>,
     sorted: Vec<usize>,
     /// Holds the keys.
-    memory: MemoryContext,
+    arena: Arena<'a>,
     /// What each group takes besides its key.
     group_bytes: usize,
     bytes_left: usize,
 }
 
-impl Groups {
-    /// # Safety
-    ///
-    /// The current memory context outlives the result.
-    pub unsafe fn new(shape: &Shape, bytes: usize) -> Self {
-        // SAFETY: each key has an operator that sorts its type.
-        unsafe {
-            let memory = pg_sys::CurrentMemoryContext;
-            let column = |key: &super::shape::Key| {
-                let order: *mut SortSupportData =
-                    pg_sys::palloc0(size_of::<SortSupportData>()).cast();
-                ((*order).ssup_cxt, (*order).ssup_collation, (*order).ssup_nulls_first) =
-                    (memory, pg_sys::exprCollation(key.value), key.order.nulls_first);
-                pg_sys::PrepareSortSupportFromOrderingOp(key.order.sortop, order);
-                let mut column = Column {
-                    name: key.name.clone(),
-                    kind: pg_sys::exprType(key.value),
-                    length: 0,
-                    by_value: false,
-                    order,
-                };
-                pg_sys::get_typlenbyval(column.kind, &mut column.length, &mut column.by_value);
-                column
-            };
-            let columns = shape.keys.iter().map(column).collect();
-            let group_bytes = 2 * size_of::<Group>()
+impl<'a> Groups<'a> {
+    pub fn new(shape: &Shape<'a>, bytes: usize) -> Self {
+        let column = |key: &Key<'a>| Column {
+            name: key.name.clone(),
+            order: Comparator::new(key.value, key.order),
+        };
+        Self {
+            columns: shape.keys.iter().map(column).collect(),
+            groups: Vec::new(),
+            sorted: Vec::new(),
+            arena: shape.query.arena(),
+            group_bytes: 2 * size_of::<Group>()
                 + 32 * shape.keys.len()
-                + Run::CELL_BYTES * shape.aggregates.len();
-            Self {
-                columns,
-                groups: Vec::new(),
-                sorted: Vec::new(),
-                memory,
-                group_bytes,
-                bytes_left: bytes,
-            }
+                + Run::CELL_BYTES * shape.aggregates.len(),
+            bytes_left: bytes,
         }
     }
 
@@ -89,39 +63,21 @@ impl Groups {
         places
     }
 
-    unsafe fn compare(column: &Column, one: Option<Datum>, other: Option<Datum>) -> Ordering {
-        // SAFETY: both values have the column's type, and the closure owns nothing.
-        unsafe {
-            let order = column.order;
-            let (ordering, is_reversed) = match (one, other, (*order).comparator) {
-                (Some(one), Some(other), Some(compare)) => {
-                    (trap(|| compare(one, other, order)).cmp(&0), (*order).ssup_reverse)
-                }
-                _ => (one.is_none().cmp(&other.is_none()), (*order).ssup_nulls_first),
-            };
-            if is_reversed { ordering.reverse() } else { ordering }
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The values have the keys' types.
-    pub unsafe fn number(&mut self, key: &[Option<Datum>]) -> Result<usize, Full> {
+    /// `key` gives the key's value for each column.
+    pub fn number<'r>(&mut self, key: impl Fn(usize) -> Value<'r>) -> Result<usize, Full> {
         if self.columns.is_empty() {
             return Ok(0);
         }
         let found = self.sorted.binary_search_by(|&group| {
-            let pairs = self.columns.iter().zip(&self.groups[group].key).zip(key);
-            // SAFETY: as the caller promises.
+            let pairs = self.columns.iter().zip(&self.groups[group].key).enumerate();
             let mut orderings =
-                pairs.map(|((column, &own), &other)| unsafe { Self::compare(column, own, other) });
+                pairs.map(|(at, (column, &own))| column.order.compare(own, key(at)));
             orderings.find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
         });
         match found {
             Ok(place) => Ok(self.sorted[place]),
             Err(place) => {
-                // SAFETY: as the caller promises.
-                let group = unsafe { self.keep(key) }?;
+                let group = self.keep(&Vec::from_iter((0..self.width()).map(key)))?;
                 self.sorted.insert(place, self.groups.len());
                 self.groups.push(group);
                 Ok(self.groups.len() - 1)
@@ -129,32 +85,15 @@ impl Groups {
         }
     }
 
-    unsafe fn keep(&mut self, key: &[Option<Datum>]) -> Result<Group, Full> {
-        // SAFETY: the values have the columns' types, and only copies of them are kept.
-        unsafe {
-            let pairs = || self.columns.iter().zip(key.iter().copied());
-            let text = pg::in_passing_memory(|| {
-                let object = key_object(pairs().map(|(column, value)| {
-                    (column.name.as_str(), pg::constant(column.kind, value))
-                }));
-                let text = trap(|| {
-                    raw::evaluate_expr(object.cast(), pg_sys::TEXTOID, -1, pg_sys::InvalidOid)
-                });
-                pg::decode_text((*text.cast::<pg_sys::Const>()).constvalue)
-            });
-            let size = |(column, value): (&Column, Option<Datum>)| {
-                value.map_or(0, |value| {
-                    raw::datumGetSize(value, column.by_value, column.length.into())
-                })
-            };
-            let bytes = self.group_bytes + text.len() + pairs().map(size).sum::<usize>();
-            self.bytes_left = self.bytes_left.checked_sub(bytes).ok_or(Full)?;
-            let copy = |(column, value): (&Column, Option<Datum>)| {
-                value.map(|value| {
-                    trap(|| raw::datumCopy(value, column.by_value, column.length.into()))
-                })
-            };
-            Ok(Group { key: pg::in_memory(self.memory, || pairs().map(copy).collect()), text })
-        }
+    fn keep(&mut self, key: &[Value]) -> Result<Group<'a>, Full> {
+        let text: String = pg::with_scratch(|scratch| {
+            let names = self.columns.iter().map(|column| column.name.as_str());
+            let values = key.iter().map(|value| value.copy_as_stored(scratch).constant());
+            key_object(scratch, names.zip(values)).value_of_calls().get().expect("it is not NULL")
+        });
+        let bytes =
+            self.group_bytes + text.len() + key.iter().map(|own| own.stored_size()).sum::<usize>();
+        self.bytes_left = self.bytes_left.checked_sub(bytes).ok_or(Full)?;
+        Ok(Group { key: key.iter().map(|value| value.copy_as_stored(self.arena)).collect(), text })
     }
 }

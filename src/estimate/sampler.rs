@@ -4,21 +4,16 @@
 //! they take no pointer: the draw is set around the planning and the running of each step.
 
 use std::cell::{Cell, RefCell};
-use std::ffi::c_int;
 use std::rc::Rc;
 
 use approx_estimate::{Layout, Sample};
-use pgrx::pg_sys::{
-    self, BlockNumber, Datum, FunctionCallInfo, Node, OffsetNumber, Oid, SampleScanState,
-};
+use pgrx::pg_sys::{self, BlockNumber, OffsetNumber, Oid, Query};
 
 use super::messages;
 use super::table::Table;
-use crate::error::boundary;
-use crate::pg::{self, sql_function};
+use crate::pg::{self, Node, Ref, SampleScan, ScanHints, export_sample_scan};
 
-sql_function!("approx_sample", handler);
-sql_function!("approx_rank", rank);
+export_sample_scan!("approx_sample", "approx_rank", Cursor);
 
 #[derive(Clone, Copy)]
 pub enum Side {
@@ -57,9 +52,9 @@ pub fn with_samples<T>(
     work()
 }
 
-fn drawn<T>(side: Datum, read: impl FnOnce(&Drawn) -> T) -> T {
+fn drawn<T>(side: Option<i32>, read: impl FnOnce(&Drawn) -> T) -> T {
     DRAWN
-        .with_borrow(|all| all.get(side.value()).map(read))
+        .with_borrow(|all| all.get(usize::try_from(side?).ok()?).map(read))
         .unwrap_or_else(|| messages::internal_function().raise())
 }
 
@@ -72,161 +67,80 @@ pub struct Sampler {
 
 impl Sampler {
     pub fn new() -> Self {
-        let find = |name: &std::ffi::CStr, types: &[Oid]| {
-            // SAFETY: the strings are only read, and a function that is missing is an error.
-            unsafe {
-                let names =
-                    [c"approx", name].map(|name| pg_sys::makeString(name.as_ptr().cast_mut()));
-                pg_sys::LookupFuncName(pg::list(names), types.len() as c_int, types.as_ptr(), false)
-            }
-        };
         Self {
-            handler: find(c"_sample", &[pg_sys::INTERNALOID]),
-            rank: find(c"_rank", &[pg_sys::INT4OID, pg_sys::OIDOID, pg_sys::TIDOID]),
+            handler: pg::lookup_function(c"approx", c"_sample", &[pg_sys::INTERNALOID]),
+            rank: pg::lookup_function(c"approx", c"_rank", &pg::RANK_ARGUMENTS),
         }
     }
 
-    fn argument(side: Side) -> *mut Node {
-        // SAFETY: it is an integer.
-        unsafe { pg::constant(pg_sys::INT4OID, Some((side as i32).into())) }
-    }
-
-    pub fn clause(self, side: Side) -> *mut pg_sys::TableSampleClause {
-        pg::make(pg_sys::TableSampleClause {
-            tsmhandler: self.handler,
-            args: pg::list([Self::argument(side)]),
-            ..Default::default()
-        })
+    /// The query with a sample of the table that an origin's path leads to.
+    pub fn sample<'a>(self, side: Side, query: Ref<'a, Query>, path: &[i32]) -> Ref<'a, Query> {
+        match *path {
+            [] => unreachable!("a path ends at a table"),
+            [index] => {
+                query.sampled(index, self.handler, query.arena().value(side as i32).constant())
+            }
+            [ref rest @ .., index] => {
+                query.with_subquery(index, self.sample(side, query.subquery_at(index), rest))
+            }
+        }
     }
 
     /// The rank of the unit of a row with this `tableoid` and `ctid`.
-    pub unsafe fn rank(self, side: Side, [table, place]: [*mut Node; 2]) -> *mut Node {
-        // SAFETY: the arguments have the function's types.
-        unsafe {
-            pg::function_call(self.rank, pg_sys::INT8OID, [Self::argument(side), table, place])
-        }
+    pub fn rank(self, side: Side, [table, place]: [Node; 2]) -> Node {
+        let arena = table.arena();
+        arena.call(self.rank, [arena.value(side as i32).constant(), table, place])
     }
 }
 
-/// NULL for a row of a partition that was attached after the run began.
-fn rank(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the function is strict, and the types are those of its SQL declaration.
-    unsafe {
-        let [side, table, place] =
-            pg::arguments(call).map(|argument| argument.expect("it is strict"));
-        let (page, offset) =
-            pgrx::itemptr::item_pointer_get_both(*place.cast_mut_ptr::<pg_sys::ItemPointerData>());
-        let rank = drawn(side, |drawn| {
-            let pages = drawn.table.parts.get(&Oid::from(table.value() as u32))?;
-            let page = Some(pages.start + u64::from(page)).filter(|page| pages.contains(page))?;
-            let unit = drawn.sample.layout.unit(page, u64::from(offset).checked_sub(1)?);
-            let ranked = drawn
-                .last
-                .get()
-                .filter(|last| last.0 == unit)
-                .unwrap_or_else(|| (unit, drawn.sample.rank(unit)));
-            drawn.last.set(Some(ranked));
-            Some(ranked.1)
-        });
-        (*call).isnull = rank.is_none();
-        rank.unwrap_or(0).into()
-    }
-}
-
-fn handler(_: FunctionCallInfo) -> Datum {
-    pg::make(pg_sys::TsmRoutine {
-        // SAFETY: it only makes a list.
-        parameterTypes: unsafe { pg_sys::lappend_oid(std::ptr::null_mut(), pg_sys::INT4OID) },
-        repeatable_across_scans: true,
-        SampleScanGetSampleSize: Some(size),
-        BeginSampleScan: Some(begin),
-        NextSampleBlock: Some(next_page),
-        NextSampleTuple: Some(next_row),
-        ..Default::default()
-    })
-    .into()
-}
-
-/// Where a scan has got to. It lives in the query's memory.
+/// Where a scan has got to.
+#[derive(Clone, Copy)]
 struct Cursor {
-    side: Datum,
+    side: i32,
     layout: Layout,
     position: u64,
     unit: u64,
     place: u64,
 }
 
-unsafe extern "C-unwind" fn size(
-    _: *mut pg_sys::PlannerInfo,
-    table: *mut pg_sys::RelOptInfo,
-    arguments: *mut pg_sys::List,
-    pages: *mut BlockNumber,
-    rows: *mut f64,
-) {
-    // SAFETY: the arguments are the planner's, and the method has one parameter.
-    boundary(|| unsafe {
-        let side = pg::cast::<pg_sys::Const>(pg::items(arguments)[0])
-            .map_or(usize::MAX.into(), |side| side.constvalue);
+impl SampleScan for Cursor {
+    fn size(side: Option<i32>, pages: f64, rows: f64) -> (f64, f64) {
         let (fraction, slices) =
             drawn(side, |drawn| (drawn.sample.fraction(), drawn.sample.layout.slices));
-        *pages = (f64::from((*table).pages) * fraction * slices as f64).round() as BlockNumber;
-        *rows = pg_sys::clamp_row_est((*table).tuples * fraction);
-    });
-}
+        (pages * fraction * slices as f64, rows * fraction)
+    }
 
-unsafe extern "C-unwind" fn begin(
-    scan: *mut SampleScanState,
-    arguments: *mut Datum,
-    _: c_int,
-    _: u32,
-) {
-    // SAFETY: the method has one parameter, and the state is this method's to set.
-    boundary(|| unsafe {
-        let (scan, side) = (&mut *scan, *arguments);
+    fn begin(side: i32) -> (Self, ScanHints) {
         let (layout, is_dense) =
-            drawn(side, |drawn| (drawn.sample.layout, drawn.sample.is_dense()));
-        if scan.tsm_state.is_null() {
-            scan.tsm_state =
-                pg_sys::MemoryContextAlloc((*scan.ss.ps.state).es_query_cxt, size_of::<Cursor>());
-        }
-        scan.tsm_state.cast::<Cursor>().write(Cursor {
-            side,
-            layout,
-            position: 0,
-            unit: 0,
-            place: 0,
-        });
-        (scan.use_pagemode, scan.use_bulkread) = (layout.slices == 1, is_dense);
-    });
-}
+            drawn(Some(side), |drawn| (drawn.sample.layout, drawn.sample.is_dense()));
+        let hints = ScanHints { reads_whole_pages: layout.slices == 1, is_dense };
+        (Self { side, layout, position: 0, unit: 0, place: 0 }, hints)
+    }
 
-unsafe extern "C-unwind" fn next_page(scan: *mut SampleScanState, all: BlockNumber) -> BlockNumber {
-    // SAFETY: `begin` has set the state, and the scan has its table open.
-    boundary(|| unsafe {
-        let (cursor, table) =
-            (&mut *(*scan).tsm_state.cast::<Cursor>(), (*(*scan).ss.ss_currentRelation).rd_id);
-        let page = drawn(cursor.side, |drawn| {
+    fn next_page(&mut self, table: Oid, all: BlockNumber) -> Option<BlockNumber> {
+        drawn(Some(self.side), |drawn| {
             let pages = drawn.table.parts.get(&table)?;
             let pages = pages.start..pages.end.min(pages.start + u64::from(all));
-            (cursor.unit, cursor.place) = (drawn.sample.next(&pages, &mut cursor.position)?, 0);
-            Some(drawn.sample.layout.page(cursor.unit) - pages.start)
-        });
-        page.map_or(pg_sys::InvalidBlockNumber, |page| page as BlockNumber)
-    })
-}
+            (self.unit, self.place) = (drawn.sample.next(&pages, &mut self.position)?, 0);
+            Some((drawn.sample.layout.page(self.unit) - pages.start) as BlockNumber)
+        })
+    }
 
-/// The scan itself skips the rows that its snapshot does not see.
-unsafe extern "C-unwind" fn next_row(
-    scan: *mut SampleScanState,
-    _: BlockNumber,
-    last: OffsetNumber,
-) -> OffsetNumber {
-    // SAFETY: `begin` has set the state. Nothing here can panic, since a layout has no zero.
-    let cursor = unsafe { &mut *(*scan).tsm_state.cast::<Cursor>() };
-    cursor.place = cursor.layout.next_place(cursor.unit, cursor.place) + 1;
-    if cursor.place <= u64::from(last) {
-        cursor.place as OffsetNumber
-    } else {
-        pg_sys::InvalidOffsetNumber
+    fn next_place(&mut self) -> u64 {
+        self.place = self.layout.next_place(self.unit, self.place) + 1;
+        self.place
+    }
+
+    /// None for a row of a partition that was attached after the run began.
+    fn rank(side: i32, table: Oid, page: BlockNumber, place: OffsetNumber) -> Option<u64> {
+        drawn(Some(side), |drawn| {
+            let pages = drawn.table.parts.get(&table)?;
+            let page = Some(pages.start + u64::from(page)).filter(|page| pages.contains(page))?;
+            let unit = drawn.sample.layout.unit(page, u64::from(place).checked_sub(1)?);
+            let known = drawn.last.get().filter(|last| last.0 == unit);
+            let ranked = known.unwrap_or_else(|| (unit, drawn.sample.rank(unit)));
+            drawn.last.set(Some(ranked));
+            Some(ranked.1)
+        })
     }
 }

@@ -7,7 +7,7 @@ use approx_estimate::{
     Aggregate, Interval, Kind, Method, Reason, Request, Run, Source, Status, Subquery,
 };
 use pgrx::PgLogLevel;
-use pgrx::pg_sys::{self, Datum, Oid, Relation};
+use pgrx::pg_sys::{self, Oid};
 use serde_json::json;
 
 use super::arguments::{Arguments, METHODS};
@@ -18,18 +18,19 @@ use super::report::Report;
 use super::shape::Shape;
 use super::table::Table;
 use super::{extremes, messages};
-use crate::{pg, settings};
+use crate::pg::{self, Arena, HeldRelations};
+use crate::settings;
 
 /// The smallest row takes this much of a page, with its pointer.
 const LEAST_ROW_BYTES: u64 = 28;
 
-pub struct Session {
+pub struct Session<'a> {
     run: Run,
-    reader: Reader,
-    report: Report,
+    reader: Reader<'a>,
+    report: Report<'a>,
     names: Vec<String>,
     /// Open between fetches, so that the cursor's own transaction cannot alter them.
-    relations: Vec<Relation>,
+    relations: HeldRelations<'a>,
     is_progressive: bool,
     lacks_subquery: bool,
     seed: i64,
@@ -38,88 +39,80 @@ pub struct Session {
     last_notice: Duration,
 }
 
-impl Session {
-    /// # Safety
-    ///
-    /// The current memory context outlives the result.
-    pub unsafe fn new(arguments: Arguments, started: Instant) -> Self {
-        let query = pg::analyse(arguments.query).unwrap_or_else(|| {
+impl<'a> Session<'a> {
+    pub fn new(arguments: Arguments, arena: Arena<'a>, started: Instant) -> Self {
+        let query = arena.analyse(arguments.query).unwrap_or_else(|| {
             messages::refused("anything but one SELECT", "Give one query.").raise()
         });
-        let (text, seed) = (pg::c_string(arguments.query), settings::draw_seed());
-        // SAFETY: the query is analysed and rewritten, which has locked its tables, and planning locks their partitions.
-        unsafe {
-            let shape = Shape::new(query);
-            let rows = Rows::new(&shape);
-            let exact = pg::plan(queries::exact(&shape), text, true);
-            pg::check_rights(exact);
-            let entries = pg::items::<pg_sys::RangeTblEntry>((*exact).rtable).into_iter();
-            let used: HashSet<Oid> = entries
-                .map(|entry| (*entry).relid)
-                .filter(|&oid| oid != pg_sys::InvalidOid)
-                .collect();
-            // A partition that the planner has pruned adds nothing to the answer.
-            let table = Table::new(&*rows.origin.entry, |part| used.contains(&part))
-                .unwrap_or_else(|| messages::no_table().raise());
-            let inner = if arguments.method == Method::Indexed { None } else { rows.inner() };
-            let aggregate = |own: &super::shape::Aggregate| Aggregate {
-                kind: own.kind,
-                extremes: own
-                    .argument
-                    .filter(|_| own.kind != Kind::Count)
-                    .and_then(|value| extremes::of(query, value)),
-            };
-            let memory = pg_sys::work_mem as usize * 1024;
-            let run = Run::new(Request {
-                max_error: arguments.max_error,
-                confidence: arguments.confidence,
-                time_limit: arguments.time_limit,
-                method: arguments.method,
-                is_progressive: arguments.is_progressive,
-                seed: seed as u64,
-                memory: memory / 2,
-                aggregates: shape.aggregates.iter().map(aggregate).collect(),
-                is_grouped: !shape.keys.is_empty(),
-                pages: table.pages,
-                rows_per_page: table.rows / table.pages.max(1) as f64,
-                most_rows_per_page: rows
-                    .origin
-                    .is_alone
-                    .then_some(u64::from(pg_sys::BLCKSZ) / LEAST_ROW_BYTES),
-                subquery: inner.as_ref().map(|inner| Subquery {
-                    is_negated: inner.is_negated,
-                    pages: inner.table.pages,
-                    is_harmless: shape.is_harmless(),
-                }),
-            });
-            let held = used.into_iter().filter(|_| arguments.is_progressive);
-            Self {
-                run,
-                lacks_subquery: arguments.method == Method::Combined && inner.is_none(),
-                reader: Reader::new(
-                    text,
-                    exact,
-                    (rows, table),
-                    inner,
-                    Groups::new(&shape, memory / 2),
-                    started,
-                ),
-                report: Report::new(),
-                names: shape.aggregates.into_iter().map(|aggregate| aggregate.name).collect(),
-                relations: held
-                    .map(|oid| pg_sys::relation_open(oid, pg_sys::AccessShareLock as i32))
-                    .collect(),
-                is_progressive: arguments.is_progressive,
-                seed,
-                steps: 0,
-                status: Status::Running,
-                last_notice: Duration::ZERO,
-            }
-        }
+        let (text, seed) = (arena.source_text(arguments.query), settings::draw_seed());
+        let shape = Shape::new(query);
+        let rows = Rows::new(&shape);
+        let exact = queries::exact(&shape).plan(text, true);
+        exact.check_rights();
+        let entries = exact.rtable().into_iter();
+        let used: HashSet<Oid> =
+            entries.map(|entry| entry.relid).filter(|&oid| oid != pg_sys::InvalidOid).collect();
+        // A partition that the planner has pruned adds nothing to the answer.
+        let table = Table::new(rows.origin.entry, |part| used.contains(&part))
+            .unwrap_or_else(|| messages::no_table().raise());
+        let inner = if arguments.method == Method::Indexed { None } else { rows.inner() };
+        let aggregate = |own: &super::shape::Aggregate<'a>| Aggregate {
+            kind: own.kind,
+            extremes: own
+                .argument
+                .filter(|_| own.kind != Kind::Count)
+                .and_then(|value| extremes::of(shape.query, value)),
+        };
+        let memory = pg::Resources::now().work_memory as usize;
+        let run = Run::new(Request {
+            max_error: arguments.max_error,
+            confidence: arguments.confidence,
+            time_limit: arguments.time_limit,
+            method: arguments.method,
+            is_progressive: arguments.is_progressive,
+            seed: seed as u64,
+            memory: memory / 2,
+            aggregates: shape.aggregates.iter().map(aggregate).collect(),
+            is_grouped: !shape.keys.is_empty(),
+            pages: table.pages,
+            rows_per_page: table.rows / table.pages.max(1) as f64,
+            most_rows_per_page: rows
+                .origin
+                .is_alone
+                .then_some(u64::from(pg_sys::BLCKSZ) / LEAST_ROW_BYTES),
+            subquery: inner.as_ref().map(|inner| Subquery {
+                is_negated: inner.is_negated,
+                pages: inner.table.pages,
+                is_harmless: shape.is_harmless(),
+            }),
+        });
+        let held = used.into_iter().filter(|_| arguments.is_progressive);
+        let mut session = Self {
+            run,
+            lacks_subquery: arguments.method == Method::Combined && inner.is_none(),
+            reader: Reader::new(
+                text,
+                exact,
+                (rows, table),
+                inner,
+                Groups::new(&shape, memory / 2),
+                started,
+            ),
+            report: Report::new(arena, (memory / 1024 / 4) as i32),
+            names: shape.aggregates.into_iter().map(|aggregate| aggregate.name).collect(),
+            relations: HeldRelations::open(arena, held),
+            is_progressive: arguments.is_progressive,
+            seed,
+            steps: 0,
+            status: Status::Running,
+            last_notice: Duration::ZERO,
+        };
+        session.reader.clock.0 = session.reader.elapsed();
+        session
     }
 
     /// Works until there is a row to give. The time between calls is the client's, and does not count.
-    pub fn next(&mut self, called: Instant) -> Option<Datum> {
+    pub fn next(&mut self, called: Instant) -> Option<String> {
         self.reader.clock.1 = called;
         loop {
             let row = self.report.next();
@@ -206,13 +199,13 @@ impl Session {
 
     fn report_exact(&mut self, reason: Reason) {
         let (first, reader) = (self.reader.groups.width(), &self.reader);
-        // SAFETY: the columns are those that `queries::exact` lists.
-        pg::in_passing_memory(|| unsafe {
-            pg::for_each_row(reader.exact, reader.text(), &mut |row| {
-                let key = row.value(first).map(|text| pg::decode_text(text));
-                let rows = row.value(first + 1).map_or(0, |rows| rows.value() as u64);
+        // The columns are those that `queries::exact` lists.
+        pg::with_scratch(|_| {
+            reader.exact.for_each_row(reader.text, |row| {
+                let key: Option<String> = row.value(first).get();
+                let rows = row.value(first + 1).get::<i64>().map_or(0, |rows| rows as u64);
                 for (place, name) in (first + 2..).zip(&self.names) {
-                    let estimate = row.value(place).map(pg::float);
+                    let estimate = row.value(place).get::<f64>();
                     let interval = Interval {
                         estimate,
                         lower: estimate.unwrap_or(0.0),
@@ -232,17 +225,8 @@ impl Session {
     }
 
     /// After an error this is not called, and the resource owner does the same.
-    ///
-    /// # Safety
-    ///
-    /// It is not used again.
-    pub unsafe fn close(&mut self) {
-        // SAFETY: each relation was opened once, and its lock is kept to the end of the transaction.
-        unsafe {
-            self.relations
-                .drain(..)
-                .for_each(|relation| pg_sys::relation_close(relation, pg_sys::NoLock as i32));
-            self.report.close();
-        }
+    pub fn close(self) {
+        self.relations.close();
+        self.report.close();
     }
 }

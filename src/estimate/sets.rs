@@ -1,201 +1,151 @@
 //! INTERSECT and EXCEPT as conditions on the rows of their left side.
 //!
 //! Of the left side's equal rows, the one that is stored first stands for all. With ALL, a row's number
-//! of earlier twins is compared with its number of equals on the right.
+//! of earlier duplicates is compared with its number of equals on the right.
 
-use pgrx::pg_sys::{self, Node, Query, SetOperation, SetOperationStmt, SortGroupClause};
+use pgrx::pg_sys::{self, Query, SetOperation, SetOperationStmt, SortGroupClause};
 
 use super::messages::{self, refused};
 use super::origin::{self, Origin};
-use crate::pg;
+use crate::pg::{self, KeyClause, Node, Ref};
 
 /// Looks for a row's equals. NULLs are equal here, but only a plain equality can use an index or a hash.
-struct Search<'a> {
-    orders: &'a [SortGroupClause],
+struct Search<'s, 'a> {
+    orders: &'s [SortGroupClause],
     /// Its first columns are the ones compared.
-    rows: *mut Query,
+    rows: Ref<'a, Query>,
     /// The row's columns, in the query that will have the condition.
-    row: &'a [*mut Node],
+    row: &'s [Node<'a>],
     /// Whether only the rows that are stored before it count. Both sides then end with a table and a place.
     is_for_earlier: bool,
 }
 
-impl Search<'_> {
-    unsafe fn query(&self, has_null: bool) -> *mut Query {
-        // SAFETY: both sides' columns have the operators' types.
-        unsafe {
-            let query = pg::select_from(pg::copy(self.rows));
-            let theirs = pg::subquery_columns(query, 1);
-            let compare = |operator, column: usize| {
-                pg::comparison(
-                    operator,
-                    pg::copy(theirs[column]),
-                    pg::from_outside(self.row[column]),
-                )
-            };
-            let alike =
-                |(column, order): (usize, &SortGroupClause)| match (has_null, self.orders.len()) {
-                    (false, _) => compare(order.eqop, column),
-                    (true, 1) => pg::is_null(theirs[0]),
-                    (true, _) => {
-                        let both =
-                            [theirs[column], pg::from_outside(self.row[column])].map(pg::is_null);
-                        pg::any_of([compare(order.eqop, column), pg::all_of(both)])
-                    }
-                };
-            pg::restrict(query, self.orders.iter().enumerate().map(alike));
-            if self.is_for_earlier {
-                let (at, [table, place]) =
-                    (self.orders.len(), [pg_sys::OIDOID, pg_sys::TIDOID].map(pg::default_order));
-                let within = pg::all_of([compare(table.eqop, at), compare(place.sortop, at + 1)]);
-                pg::restrict(query, [pg::any_of([compare(table.sortop, at), within])]);
+impl<'a> Search<'_, 'a> {
+    fn query(&self, has_null: bool) -> Ref<'a, Query> {
+        let (arena, query) = (self.rows.arena(), self.rows.select_from());
+        let theirs = query.subquery_columns(1);
+        let own = |column: usize| self.row[column].for_subquery();
+        let compare = |operator, column: usize| theirs[column].compared(operator, own(column));
+        let alike = |(column, order): (usize, &SortGroupClause)| match (has_null, self.orders.len())
+        {
+            (false, _) => compare(order.eqop, column),
+            (true, 1) => theirs[0].null_test(),
+            (true, _) => {
+                let both = [theirs[column], own(column)].map(Node::null_test);
+                arena.any_of([compare(order.eqop, column), arena.all_of(both)])
             }
-            query
-        }
-    }
-
-    unsafe fn has_null(&self) -> *mut Node {
-        // SAFETY: the columns are valid.
-        pg::any_of(
-            self.row[..self.orders.len()]
-                .iter()
-                .map(|&column| pg::is_null(unsafe { pg::copy(column) })),
-        )
-    }
-
-    unsafe fn finds(&self, wanted: bool) -> Vec<*mut Node> {
-        // SAFETY: the queries are made for the level that has the row.
-        let ways = unsafe {
-            [
-                pg::exists(self.query(false)),
-                pg::all_of([self.has_null(), pg::exists(self.query(true))]),
-            ]
         };
-        if wanted { vec![pg::any_of(ways)] } else { ways.map(pg::not).to_vec() }
+        let is_earlier = self.is_for_earlier.then(|| {
+            let (at, [table, place]) = (self.orders.len(), place_orders());
+            let within = arena.all_of([compare(table.eqop, at), compare(place.sortop, at + 1)]);
+            arena.any_of([compare(table.sortop, at), within])
+        });
+        query.restricted(self.orders.iter().enumerate().map(alike).chain(is_earlier))
     }
 
-    unsafe fn count(&self) -> *mut Node {
-        // SAFETY: the queries are made for the level that has the row.
-        unsafe {
-            let [with_null, without] = [true, false].map(|has_null| {
-                let query = self.query(has_null);
-                pg::add_output(query, pg::count_rows(query));
-                pg::value_of(query)
-            });
-            pg::case(self.has_null(), with_null, Some(without))
-        }
+    fn has_null(&self) -> Node<'a> {
+        self.rows.arena().any_of(self.row[..self.orders.len()].iter().map(|own| own.null_test()))
     }
+
+    fn finds(&self, wanted: bool) -> Vec<Node<'a>> {
+        let arena = self.rows.arena();
+        let ways = [
+            self.query(false).exists(),
+            arena.all_of([self.has_null(), self.query(true).exists()]),
+        ];
+        if wanted { vec![arena.any_of(ways)] } else { ways.map(Node::negated).to_vec() }
+    }
+
+    fn count(&self) -> Node<'a> {
+        let count = self.rows.arena().count_rows();
+        let [with_null, without] =
+            [true, false].map(|has_null| self.query(has_null).with_outputs([count]).as_value());
+        self.has_null().case(with_null, Some(without))
+    }
+}
+
+/// For a row's `tableoid` and `ctid`.
+fn place_orders() -> [SortGroupClause; 2] {
+    [pg_sys::OIDOID, pg_sys::TIDOID].map(pg::default_order)
+}
+
+fn is_limited(query: Ref<Query>) -> bool {
+    !query.limitCount.is_null() || !query.limitOffset.is_null()
 }
 
 /// One side, with its columns in the operation's types and collations.
-unsafe fn side(whole: *mut Query, operation: &SetOperationStmt, side: *mut Node) -> *mut Query {
-    // SAFETY: the parser has found that each column can be converted.
-    unsafe {
-        let Some(reference) = pg::cast::<pg_sys::RangeTblRef>(side) else {
-            refused(
-                "a chain of set operations",
-                "Keep one, and write the others with EXISTS or NOT EXISTS.",
-            )
-            .raise()
-        };
-        let rows = (*pg::entry(whole, reference.rtindex)).subquery;
-        if !operation.all
-            && !(*rows).hasDistinctOn
-            && (*rows).limitCount.is_null()
-            && (*rows).limitOffset.is_null()
-        {
-            (*rows).distinctClause = std::ptr::null_mut();
-        }
-        let query = pg::select_from(rows);
-        let wanted =
-            pg::oids(operation.colTypes).into_iter().zip(pg::oids(operation.colCollations));
-        let convert = |(column, (kind, collation))| {
-            let value = pg::coerced(column, kind).expect("the parser found a cast");
-            let (form, typmod) =
-                (pg_sys::CoercionForm::COERCE_IMPLICIT_CAST, pg_sys::exprTypmod(value));
-            pg_sys::applyRelabelType(value, kind, typmod, collation, form, -1, false)
-        };
-        pg::set_outputs(query, pg::subquery_columns(query, 1).into_iter().zip(wanted).map(convert));
-        query
-    }
+fn side<'a>(whole: Ref<'a, Query>, operation: Ref<SetOperationStmt>, side: Node) -> Ref<'a, Query> {
+    let Some(reference) = side.cast::<pg_sys::RangeTblRef>() else {
+        refused(
+            "a chain of set operations",
+            "Keep one, and write the others with EXISTS or NOT EXISTS.",
+        )
+        .raise()
+    };
+    let rows = whole.subquery_at(reference.rtindex);
+    let rows = if operation.all || is_limited(rows) { rows } else { rows.without_distinct() };
+    let query = rows.select_from();
+    let wanted = operation.colTypes().into_iter().zip(operation.colCollations());
+    let convert = |(column, (kind, collation)): (Node<'a>, _)| {
+        column.coerced(kind).expect("the parser found a cast").collated(collation)
+    };
+    query.with_outputs(query.subquery_columns(1).into_iter().zip(wanted).map(convert))
 }
 
-/// If a query reads just one INTERSECT or EXCEPT, has it read the left side instead.
-///
-/// # Safety
-///
-/// The query is analysed and rewritten.
-pub unsafe fn unfold(query: *mut Query) -> Option<Origin> {
-    // SAFETY: the new subquery starts with the old one's columns, and none of these queries is correlated.
-    unsafe {
-        let index = origin::only_source(query)?;
-        let entry = &mut *pg::entry(query, index);
-        let whole = entry.subquery.as_mut()?;
-        let operation = &*pg::cast::<SetOperationStmt>(whole.setOperations)?;
-        let has_more =
-            !whole.cteList.is_null() || !whole.limitCount.is_null() || !whole.limitOffset.is_null();
-        if operation.op == SetOperation::SETOP_UNION
-            || operation.colTypes.is_null()
-            || has_more
-            || origin::is_used_whole(query, index)
-        {
-            return None;
-        }
-        let (left, right) =
-            (side(whole, operation, operation.larg), side(whole, operation, operation.rarg));
-        let orders = Vec::from_iter(
-            pg::items::<SortGroupClause>(operation.groupClauses).into_iter().map(|order| *order),
-        );
-        let origin = origin::expose(left).unwrap_or_else(|| messages::no_table().raise());
-        if operation.all && !origin.is_alone {
-            refused(
-                "INTERSECT ALL or EXCEPT ALL with a join on its left",
-                "Leave out ALL, or write the join with EXISTS.",
-            )
-            .raise();
-        }
-        origin.place.iter().for_each(|&value| _ = pg::add_output(left, value));
-
-        let rows = pg::select_from(left);
-        let row = pg::subquery_columns(rows, 1);
-        pg::set_outputs(rows, row.iter().copied());
-        let twins = Search { orders: &orders, rows: left, row: &row, is_for_earlier: true };
-        let equals = Search { rows: right, is_for_earlier: false, ..twins };
-        let is_intersection = operation.op == SetOperation::SETOP_INTERSECT;
-        // Combined can only use a condition of the top level. What a view leaves out must not get that far.
-        let is_view =
-            pg::items::<Node>(whole.rtable).len() > 2 || entry.relid != pg_sys::InvalidOid;
-        let is_lifted =
-            !operation.all && !is_view && pg::conjuncts((*(*query).jointree).quals).is_empty();
-        if operation.all {
-            let is_paired = pg::comparison(
-                pg::default_order(pg_sys::INT8OID).sortop,
-                twins.count(),
-                equals.count(),
-            );
-            pg::restrict(rows, [if is_intersection { is_paired } else { pg::not(is_paired) }]);
-        } else {
-            pg::restrict(rows, twins.finds(false));
-            pg::restrict(rows, if is_lifted { Vec::new() } else { equals.finds(is_intersection) });
-        }
-        if !origin.is_alone {
-            let place = [pg_sys::OIDOID, pg_sys::TIDOID].map(pg::default_order);
-            (*rows).distinctClause =
-                pg::by_first_columns(rows, orders.iter().copied().chain(place));
-        }
-
-        (entry.subquery, entry.security_barrier) = (pg::select_from(rows), true);
-        let columns = pg::subquery_columns(entry.subquery, 1);
-        pg::set_outputs(entry.subquery, columns[..orders.len()].iter().copied());
-        let place =
-            [0, 1].map(|last| pg::add_subquery_column(query, index, columns[orders.len() + last]));
-        if is_lifted {
-            pg::restrict(
-                query,
-                Search { row: &pg::subquery_columns(query, index), ..equals }
-                    .finds(is_intersection),
-            );
-        }
-        Some(Origin { place, ..origin })
+/// If a query reads just one INTERSECT or EXCEPT, gives one that reads the left side instead.
+pub fn unfold(query: Ref<Query>) -> Option<(Ref<Query>, Origin)> {
+    let index = origin::only_source(query)?;
+    let entry = query.entry(index);
+    let whole = entry.subquery()?;
+    let operation = whole.setOperations()?;
+    if operation.op == SetOperation::SETOP_UNION
+        || operation.colTypes.is_null()
+        || !whole.cteList.is_null()
+        || is_limited(whole)
+        || origin::is_used_whole(query, index)
+    {
+        return None;
     }
+    let [left, right] = [operation.larg(), operation.rarg()].map(|own| side(whole, operation, own));
+    let orders = Vec::from_iter(operation.groupClauses().into_iter().map(|order| *order));
+    let (left, origin) = origin::expose(left).unwrap_or_else(|| messages::no_table().raise());
+    if operation.all && !origin.is_alone {
+        refused(
+            "INTERSECT ALL or EXCEPT ALL with a join on its left",
+            "Leave out ALL, or write the join with EXISTS.",
+        )
+        .raise();
+    }
+    let left = left.with_more_outputs(origin.place);
+
+    let rows = left.select_from();
+    let row = rows.subquery_columns(1);
+    let mut rows = rows.with_outputs(row.iter().copied());
+    let duplicates = Search { orders: &orders, rows: left, row: &row, is_for_earlier: true };
+    let equals = Search { rows: right, is_for_earlier: false, ..duplicates };
+    let is_intersection = operation.op == SetOperation::SETOP_INTERSECT;
+    // Combined can only use a condition of the top level. What a view leaves out must not get that far.
+    let is_view = whole.rtable().len() > 2 || entry.relid != pg_sys::InvalidOid;
+    let is_lifted = !operation.all && !is_view && query.conditions().is_empty();
+    if operation.all {
+        let less = pg::default_order(pg_sys::INT8OID).sortop;
+        let is_paired = duplicates.count().compared(less, equals.count());
+        rows = rows.restricted([if is_intersection { is_paired } else { is_paired.negated() }]);
+    } else {
+        let others = if is_lifted { Vec::new() } else { equals.finds(is_intersection) };
+        rows = rows.restricted([duplicates.finds(false), others].concat());
+    }
+    if !origin.is_alone {
+        rows = rows.by_first_columns(KeyClause::Distinct, &[&orders[..], &place_orders()].concat());
+    }
+
+    let barrier = rows.select_from();
+    let barrier = barrier.with_outputs(barrier.subquery_columns(1));
+    let mut query = query.with_subquery(index, barrier).with_barrier(index);
+    let row = query.subquery_columns(index);
+    if is_lifted {
+        query = query.restricted(Search { row: &row, ..equals }.finds(is_intersection));
+    }
+    let path = [&origin.path[..], &[1, 1, index]].concat();
+    Some((query, Origin { path, place: origin::last_two(&row), ..origin }))
 }

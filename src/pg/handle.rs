@@ -138,8 +138,13 @@ impl<'a, T: AnyNode> Ref<'a, T> {
 
     /// A deep copy. PostgreSQL raises an error for a kind of node that has none.
     pub fn copy(self) -> Self {
+        self.copy_to(self.arena)
+    }
+
+    /// The same in other memory.
+    pub fn copy_to<'b>(self, arena: Arena<'b>) -> Ref<'b, T> {
         // SAFETY: the copy of a valid node is valid, and is made in the arena.
-        self.arena.run(|| unsafe { self.arena.at(super::copy(self.as_ptr())) })
+        arena.run(|| unsafe { arena.at(super::copy(self.as_ptr())) })
     }
 
     /// Whether two trees say the same, wherever they were written.

@@ -2,9 +2,12 @@
 //!
 //! A builder panics if an operand has the wrong type. It shares its operands and changes none.
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys::{self, BoolExprType, CoercionForm, InvalidOid, Oid, OpExpr};
 
-use super::{Arena, Node, Ref, Tagged, Value};
+use super::{Arena, Node, Ref, Tagged, Value, raw};
+use crate::error::trap;
 
 impl<'a> Value<'a> {
     pub fn constant(self) -> Node<'a> {
@@ -20,6 +23,15 @@ impl<'a> Value<'a> {
                 arena.at(constant).node()
             }
         })
+    }
+}
+
+/// A function to call. It is an error if there is none, or the caller may not use the schema.
+pub fn lookup_function(schema: &CStr, name: &CStr, types: &[Oid]) -> Oid {
+    // SAFETY: the strings and the types are only read.
+    unsafe {
+        let names = [schema, name].map(|name| pg_sys::makeString(name.as_ptr().cast_mut()));
+        pg_sys::LookupFuncName(super::list(names), types.len() as i32, types.as_ptr(), false)
     }
 }
 
@@ -219,6 +231,30 @@ impl<'a> Node<'a> {
         })
     }
 
+    pub fn without_implicit_casts(self) -> Self {
+        // SAFETY: it gives the node itself, or one under it.
+        unsafe { self.arena().at(pg_sys::strip_implicit_coercions(self.as_ptr())) }
+    }
+
+    /// Whether a column goes to a function that is not leakproof, and so may fail for some rows.
+    pub fn may_leak(self) -> bool {
+        // SAFETY: the node is valid, and is only read.
+        unsafe { pg_sys::contain_leaked_vars(self.as_ptr()) }
+    }
+
+    /// The value of an expression that has only constants, calls and casts through text.
+    pub fn value_of_calls(self) -> Value<'a> {
+        use pg_sys::NodeTag::*;
+        let is_allowed = |own: Self| matches!(own.tag(), T_Const | T_FuncExpr | T_CoerceViaIO);
+        assert!(self.walk().all(is_allowed), "an expression needs a row");
+        let (arena, value, kind) = (self.arena(), self.as_ptr().cast(), self.kind());
+        // SAFETY: the expression needs no context, and the closure owns nothing. It gives a constant.
+        let constant: Ref<pg_sys::Const> = arena.run(|| unsafe {
+            arena.at(trap(|| raw::evaluate_expr(value, kind, -1, InvalidOid)).cast())
+        });
+        constant.value()
+    }
+
     /// The expression as a subquery of its own query would write it.
     pub fn for_subquery(self) -> Self {
         let copy = self.copy();
@@ -229,6 +265,13 @@ impl<'a> Node<'a> {
 }
 
 impl<'a> Ref<'a, OpExpr> {
+    /// Whether this is an index's equality, which is NULL just when one of its sides is.
+    pub fn is_strict_equality(self) -> bool {
+        let [left, _] = self.args()[..] else { return false };
+        // SAFETY: both only read the catalogs.
+        unsafe { pg_sys::op_mergejoinable(self.opno, left.kind()) && pg_sys::op_strict(self.opno) }
+    }
+
     /// The same operator, between other operands of the same types.
     pub fn between(self, left: Node<'a>, right: Node<'a>) -> Node<'a> {
         let types = self.args().into_iter().map(Node::kind);

@@ -88,31 +88,6 @@ pub unsafe fn only_reads(query: *mut Query) -> bool {
         && query.rowMarks.is_null()
 }
 
-/// A query and all those within it.
-pub unsafe fn nested_queries(query: *mut Query) -> Vec<*mut Query> {
-    let (mut all, mut next) = (vec![query], 0);
-    while let Some(&query) = all.get(next) {
-        // SAFETY: the queries in a valid one are valid, and these are all the places that have any.
-        unsafe {
-            let entries = items::<pg_sys::RangeTblEntry>((*query).rtable).into_iter();
-            all.extend(entries.map(|entry| (*entry).subquery).filter(|query| !query.is_null()));
-            all.extend(
-                items::<pg_sys::CommonTableExpr>((*query).cteList)
-                    .into_iter()
-                    .map(|with| (*with).ctequery.cast::<Query>()),
-            );
-            super::contains(query.cast(), |node| {
-                all.extend(
-                    super::cast::<pg_sys::SubLink>(node).map(|link| link.subselect.cast::<Query>()),
-                );
-                false
-            });
-        }
-        next += 1;
-    }
-    all
-}
-
 /// The planner changes the query that it is given.
 pub unsafe fn plan(
     query: *mut Query,

@@ -376,6 +376,14 @@ impl<'a> Ref<'a, Query> {
     }
 }
 
+impl Ref<'_, RangeTblEntry> {
+    /// What the query calls a column. An unknown number is an error.
+    pub fn name_of_column(self, number: i16) -> String {
+        // SAFETY: the entry is valid, and the function gives a C string.
+        unsafe { super::decode_c(pg_sys::get_rte_attribute_name(self.as_ptr(), number)) }
+    }
+}
+
 /// A clause that lists some of a query's columns.
 #[derive(Clone, Copy)]
 pub enum KeyClause {

@@ -107,6 +107,7 @@ tagged! {
     SetOperationStmt T_SetOperationStmt,
     Sort T_Sort,
     SortGroupClause T_SortGroupClause,
+    String T_String,
     SubLink T_SubLink,
     SubPlan T_SubPlan,
     SubqueryScan T_SubqueryScan,

@@ -5,7 +5,8 @@ use std::ffi::CStr;
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
 
-use super::Arena;
+use super::{Arena, raw};
+use crate::error::trap;
 
 /// A value of some SQL type, or NULL, that lasts for `'a`. Reading it as another type panics.
 #[derive(Clone, Copy)]
@@ -79,6 +80,33 @@ impl<'a> Value<'a> {
         let base = unsafe { pg_sys::getBaseType(self.kind) };
         assert!(accepts(base), "a value of type {base:?} was read as another");
         base
+    }
+
+    /// A number as it is, and an interval in days. None for NULL.
+    pub fn number(self) -> Option<f64> {
+        use pg_sys::*;
+        let datum = self.datum?;
+        let kind = self.base_for(|kind| {
+            [INT2OID, INT4OID, INT8OID, FLOAT4OID, FLOAT8OID, NUMERICOID, INTERVALOID]
+                .contains(&kind)
+        });
+        // SAFETY: the datum has one of the types that it takes.
+        Some(unsafe { super::number(datum, kind) })
+    }
+
+    /// The bytes of the value in the form that it has, which may be compressed or out of line.
+    pub fn stored_size(self) -> usize {
+        let (length, by_value) = super::type_layout(self.kind);
+        // SAFETY: the datum has that layout.
+        self.datum.map_or(0, |datum| unsafe { raw::datumGetSize(datum, by_value, length.into()) })
+    }
+
+    /// A copy of those bytes in other memory.
+    pub fn copy_as_stored<'b>(self, arena: Arena<'b>) -> Value<'b> {
+        let (length, by_value) = super::type_layout(self.kind);
+        // SAFETY: the datum has that layout, and the closure owns nothing.
+        let copy = |datum| unsafe { trap(|| raw::datumCopy(datum, by_value, length.into())) };
+        Value { kind: self.kind, datum: arena.run(|| self.datum.map(copy)), arena }
     }
 
     /// The text that the type's output function gives. None for NULL.
