@@ -39,10 +39,7 @@ impl Template {
             return (template, inputs);
         }
         for column in expression.find::<pg_sys::Var>() {
-            let source = {
-                // SAFETY: the column is of the query that is being planned.
-                unsafe { Source::of(root.as_ptr(), column.as_ptr()) }
-            };
+            let source = Source::of(root.parse(), column);
             own.reads_unnamed_column |= source.is_none();
             template.sources.extend(source);
         }

@@ -1,14 +1,15 @@
 //! What a planned filter is expected to do, for runtime prediction.
 
 use approx_select::{Prospect, forecast, range_of_calls};
-use pgrx::pg_sys::{CustomScan, Node};
+use pgrx::pg_sys::CustomScan;
 
 use super::planned::Expressions;
 use super::run::METHODS;
+use crate::pg::{Node, Ref};
 
 /// For one run.
-pub struct Outlook {
-    pub predicate: *mut Node,
+pub struct Forecast<'a> {
+    pub predicate: Node<'a>,
     pub calls: f64,
     pub calls_deviation: f64,
     /// The least and the most that a call takes, if that is registered.
@@ -18,19 +19,14 @@ pub struct Outlook {
     pub is_exact: bool,
 }
 
-impl Outlook {
-    pub fn is_filter(plan: &CustomScan) -> bool {
+impl<'a> Forecast<'a> {
+    pub fn is_filter(plan: Ref<CustomScan>) -> bool {
         std::ptr::eq(plan.methods, METHODS.for_plan())
     }
 
-    /// # Safety
-    ///
-    /// `plan` is a valid filter's.
-    pub unsafe fn of(plan: &CustomScan, rows: f64) -> Self {
-        // SAFETY: as the caller promises.
-        let (expressions, planned) = unsafe {
-            Expressions::of(crate::pg::Arena::current().at(std::ptr::from_ref(plan).cast_mut()))
-        };
+    /// `plan` is a filter's.
+    pub fn of(plan: Ref<'a, CustomScan>, rows: f64) -> Self {
+        let (expressions, planned) = Expressions::of(plan);
         let (request, rows) = (planned.likely, rows.clamp(1.0, 1e12));
         // Arguments that the planner takes to be all different stay so, and a few stay few.
         let Prospect { distinct, rows: expected, .. } = planned.prospect;
@@ -40,7 +36,7 @@ impl Outlook {
         let (expected, [least, most]) =
             (forecast(&request, &prospect), range_of_calls(&request, &prospect));
         Self {
-            predicate: expressions.predicate.as_ptr(),
+            predicate: expressions.predicate,
             calls: expected.calls.min(most),
             // That of a count which is as likely to be anywhere in the range.
             calls_deviation: (most - least) / 12_f64.sqrt(),

@@ -9,10 +9,8 @@ mod planned;
 mod prefilters;
 mod run;
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
-
-use crate::pg::{self, sql_function};
-pub use forecast::Outlook;
+use crate::pg::{Arguments, Value, export};
+pub use forecast::Forecast;
 use plan::{hoist, hooks};
 
 /// Names and values in print order. A null value does not apply or is not known.
@@ -23,22 +21,16 @@ pub fn install() {
     run::METHODS.register();
 }
 
-sql_function!("approx_filter", never_called);
-sql_function!("approx_filter_support", support);
-sql_function!("approx_analyze_prefilters", prefilters::analyze);
-sql_function!("approx_plan_groups", plan_groups::call);
+export!("approx_filter", never_called);
+export!("approx_filter_support", support);
+export!("approx_analyze_prefilters", prefilters::analyze);
+export!("approx_plan_groups", plan_groups::call);
 
 /// The planner replaces every call that it can honour, so one that runs is misplaced.
-fn never_called(_: FunctionCallInfo) -> Datum {
+fn never_called(_: Arguments<'_>) -> Value<'_> {
     plan::messages::misplaced().raise()
 }
 
-fn support(call: FunctionCallInfo) -> Datum {
-    // SAFETY: a support function's one argument is a request node, and a null answer declines it.
-    unsafe {
-        let request = (*call).args.as_slice(1)[0].value.cast_mut_ptr();
-        let answer = pg::cast::<pg_sys::SupportRequestSimplify>(request)
-            .and_then(|request| hoist::simplify(request.root, request.fcall));
-        answer.map_or(Datum::null(), Datum::from)
-    }
+fn support(request: Arguments<'_>) -> Value<'_> {
+    request.simplify(hoist::simplify)
 }

@@ -2,50 +2,27 @@
 
 use approx_groups::{Conjunct, MAX_GROUPS, Planner, Problem, Statistics, plan};
 use approx_select::Goal;
-use pgrx::pg_sys::{Datum, FunctionCallInfo};
-use pgrx::{FromDatum, IntoDatum};
 use serde_json::{Map, Value, json};
 
 use super::messages;
 use super::plan::call;
 use crate::error::check_for_interrupts;
-use crate::pg;
+use crate::messages::null_option;
+use crate::pg::{self, Arguments};
 
 const MAX_KILOBYTES: usize = 1024;
 
-pub fn call(call: FunctionCallInfo) -> Datum {
-    // SAFETY: the arguments have the types of the SQL declaration.
-    let (groups, request, planner, [retrieve_cost, evaluate_cost]) = unsafe {
-        let argument = |index: usize| {
-            Some((*call).args.as_slice(8)[index])
-                .filter(|argument| !argument.isnull)
-                .map(|argument| argument.value)
-        };
-        let required = |index, name| {
-            argument(index).unwrap_or_else(|| crate::messages::null_option(name).raise())
-        };
-        let text = |datum| pg::decode_text(datum);
-        let cost = |(index, name)| {
-            let cost = f64::from_datum(required(index, name), false)
-                .filter(|cost| (0.0..=1e15).contains(cost));
-            cost.unwrap_or_else(|| messages::invalid_cost(name).raise())
-        };
-        let request = call::request([
-            argument(1),
-            argument(2),
-            argument(3),
-            argument(4),
-            "groups".into_datum(),
-        ]);
-        (
-            text(argument(0).unwrap_or_else(|| {
-                messages::invalid_groups("groups cannot be NULL".to_owned()).raise()
-            })),
-            request,
-            text(required(5, "planner")),
-            [(6, "retrieve_cost"), (7, "evaluate_cost")].map(cost),
-        )
-    };
+pub fn call(arguments: Arguments<'_>) -> pg::Value<'_> {
+    let [groups, precision, recall, confidence, budget, planner, retrieve, evaluate] =
+        arguments.values();
+    let method = arguments.arena().value("groups");
+    let request = call::request([precision, recall, confidence, budget, method]);
+    let groups: String = groups
+        .get()
+        .unwrap_or_else(|| messages::invalid_groups("groups cannot be NULL".to_owned()).raise());
+    let planner: String = planner.get().unwrap_or_else(|| null_option("planner").raise());
+    let (retrieve_cost, evaluate_cost) =
+        (cost(retrieve, "retrieve_cost"), cost(evaluate, "evaluate_cost"));
     let (names, statistics) = parse(&groups);
     let groups: Vec<_> = (1..)
         .zip(&statistics)
@@ -87,7 +64,15 @@ pub fn call(call: FunctionCallInfo) -> Datum {
             "planned_by": planner,
         })
     };
-    pg::json(&(0..groups.len()).map(row).collect())
+    arguments.json(&(0..groups.len()).map(row).collect())
+}
+
+fn cost(value: pg::Value, name: &str) -> f64 {
+    let cost = value.get().unwrap_or_else(|| null_option(name).raise());
+    if !(0.0..=1e15).contains(&cost) {
+        messages::invalid_cost(name).raise();
+    }
+    cost
 }
 
 /// Each group's name, which is its number unless it has one, and its statistics.

@@ -1,7 +1,7 @@
 //! What the planner tells the executor.
 
 use approx_select::{Prospect, Request};
-use pgrx::pg_sys::{CustomScan, List};
+use pgrx::pg_sys::CustomScan;
 use serde::{Deserialize, Serialize};
 
 use super::prefilters::Prefilters;
@@ -48,16 +48,9 @@ pub struct Expressions<'a> {
 }
 
 impl<'a> Expressions<'a> {
-    pub fn into_list(self) -> *mut List {
-        self.predicate.arena().list(
-            [self.predicate, self.proxy]
-                .into_iter()
-                .chain(self.options)
-                .chain(self.tests)
-                .chain(self.features)
-                .chain(self.inputs)
-                .chain(self.fixed),
-        )
+    pub fn into_list(self) -> Vec<Node<'a>> {
+        let first = [self.predicate, self.proxy];
+        [&first[..], &self.options, &self.tests, &self.features, &self.inputs, &self.fixed].concat()
     }
 
     /// `plan` is a filter's.

@@ -261,3 +261,8 @@ pub fn has_extension(name: &CStr) -> bool {
     // SAFETY: the name ends in a NUL, and it only reads the catalogs.
     unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) != pg_sys::InvalidOid }
 }
+
+pub fn relation_schema(relation: Oid) -> Oid {
+    // SAFETY: it only reads the catalogs.
+    unsafe { pg_sys::get_rel_namespace(relation) }
+}

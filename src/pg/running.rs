@@ -54,7 +54,7 @@ impl<'a> Ref<'a, Query> {
 #[derive(Clone, Copy)]
 pub struct ResultRow<'r> {
     /// Every column is extracted.
-    slot: Ref<'r, TupleTableSlot>,
+    pub(super) slot: Ref<'r, TupleTableSlot>,
     columns: &'r [pg_sys::FormData_pg_attribute],
 }
 

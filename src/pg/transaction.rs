@@ -29,3 +29,9 @@ pub fn invalidate_plans(table: Oid) {
         pg_sys::CommandCounterIncrement();
     }
 }
+
+/// Raises PostgreSQL's own error, which names the command, if the transaction is read-only.
+pub fn require_writing(command: &std::ffi::CStr) {
+    // SAFETY: the name ends in a NUL, and the closure owns nothing.
+    unsafe { crate::error::trap(|| super::raw::PreventCommandIfReadOnly(command.as_ptr())) }
+}

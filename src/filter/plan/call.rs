@@ -3,18 +3,22 @@
 use std::cell::Cell;
 
 use approx_select::{Arguments, Request};
-use pgrx::pg_sys::{self, Datum, FuncExpr, Node, Oid};
-use pgrx::{FromDatum, IntoDatum};
+use pgrx::pg_sys::{self, FuncExpr, Oid};
 
 use super::messages;
 use crate::filter::prefilters::Prefilters;
-use crate::pg;
+use crate::pg::{Node, Planner, Ref, Relids, Value};
 
-pub const ARGUMENTS: usize = 8;
-pub const FEATURES: usize = 6;
+const PREDICATE: usize = 0;
+const PROXY: usize = 5;
+const FEATURES: usize = 6;
 /// The arguments that make the request, by position and name.
 const OPTIONS: [(usize, &str); 5] =
     [(1, "min_precision"), (2, "min_recall"), (3, "confidence"), (4, "budget"), (7, "method")];
+/// As many as the function is declared with. A hoisted call has more.
+const ARGUMENTS: usize = 8;
+const LEVEL: usize = ARGUMENTS;
+const PREFILTERS: usize = ARGUMENTS + 1;
 
 thread_local! {
     /// The function's OID. The planner tells its support function before any hook needs it.
@@ -23,177 +27,133 @@ thread_local! {
 
 /// A call whose arguments the planner has put in order and filled with defaults.
 #[derive(Clone, Copy)]
-pub struct Call {
-    pub node: *mut FuncExpr,
-    pub predicate: *mut Node,
-    pub proxy: *mut Node,
-    pub features: *mut Node,
-    pub options: [*mut Node; 5],
+pub struct Call<'a> {
+    pub node: Ref<'a, FuncExpr>,
+    pub predicate: Node<'a>,
+    pub proxy: Node<'a>,
+    pub features: Node<'a>,
+    pub options: [Node<'a>; 5],
 }
 
-impl Call {
-    /// # Safety
-    ///
-    /// `node` is valid.
-    pub unsafe fn from_node(node: *mut Node) -> Option<Self> {
-        // SAFETY: a function's arguments are a list of expressions.
-        unsafe {
-            let function =
-                pg::cast::<FuncExpr>(node).filter(|function| function.funcid == FUNCTION.get())?;
-            let arguments = pg::items::<Node>(function.args);
-            (arguments.len() >= ARGUMENTS).then(|| Self {
-                node: function,
-                predicate: arguments[0],
-                proxy: arguments[5],
-                features: arguments[FEATURES],
-                options: OPTIONS.map(|option| arguments[option.0]),
-            })
-        }
+/// What `hoist` found out for a call.
+pub struct Extras<'a> {
+    pub prefilters: Prefilters,
+    /// One for each prefilter. It is NULL if the node has no use for it.
+    pub tests: Vec<Node<'a>>,
+    /// The columns to learn from by default.
+    pub columns: Vec<Node<'a>>,
+}
+
+/// The node, if it calls the function, even with its arguments still as they were written.
+pub fn as_written(node: Node<'_>) -> Option<Ref<'_, FuncExpr>> {
+    node.cast::<FuncExpr>().filter(|function| function.funcid == FUNCTION.get())
+}
+
+impl<'a> Call<'a> {
+    pub fn of(node: Node<'a>) -> Option<Self> {
+        let node = as_written(node)?;
+        let arguments = Some(node.args()).filter(|all| all.len() >= ARGUMENTS)?;
+        Some(Self {
+            node,
+            predicate: arguments[PREDICATE],
+            proxy: arguments[PROXY],
+            features: arguments[FEATURES],
+            options: OPTIONS.map(|option| arguments[option.0]),
+        })
     }
 
-    pub fn set_predicate(&mut self, predicate: *mut Node) {
-        self.predicate = predicate;
-        // SAFETY: the node is valid, and its list of arguments is not empty.
-        unsafe { (*(*(*self.node).args).elements).ptr_value = predicate.cast() }
+    fn edited(self, edit: impl FnOnce(&mut Vec<Node<'a>>)) -> Self {
+        let mut arguments = self.node.args();
+        edit(&mut arguments);
+        // SAFETY: the function reads none of its arguments. If it runs, it only raises an error.
+        let node = unsafe { self.node.with_arguments(arguments) };
+        Self::of(node.node()).expect("no argument is taken away")
     }
 
-    /// Adds what `hoist` found as extra arguments: a place for the call's query level, its
-    /// prefilters and their tests, and the columns to learn from by default.
-    pub fn extend(&self, prefilters: &Prefilters, tests: Vec<*mut Node>, columns: Vec<*mut Node>) {
-        let notes = [Datum::null(), pg::stored(prefilters).into()].map(internal);
-        let extras = pg::list(notes.into_iter().chain(tests).chain(columns));
-        // SAFETY: the node is valid, and `internal` is passed by value, so copies keep the pointer.
-        unsafe { (*self.node).args = pg_sys::list_concat((*self.node).args, extras) }
+    pub fn with_predicate(self, predicate: Node<'a>) -> Self {
+        assert!(predicate.kind() == pg_sys::BOOLOID, "a predicate is not a boolean");
+        self.edited(|arguments| arguments[PREDICATE] = predicate)
     }
 
-    fn note(&self, place: usize) -> *mut Datum {
-        // SAFETY: `extend` put a constant there.
-        unsafe {
-            &raw mut (*pg::items::<pg_sys::Const>((*self.node).args)[ARGUMENTS + place]).constvalue
-        }
+    /// A call that only has the planner ask about it, and carries some nodes until then.
+    pub fn as_trigger(self, load: Vec<Node<'a>>) -> Self {
+        let arena = self.node.arena();
+        self.edited(|arguments| {
+            arguments.fill(arena.null(pg_sys::BOOLOID).constant());
+            arguments[FEATURES] = arena.hide(load);
+        })
     }
 
-    pub fn set_level(&self, level: pg_sys::Relids) {
-        // SAFETY: the constant is this call's own.
-        unsafe { *self.note(0) = level.into() }
+    /// What the call carries, if it is a trigger.
+    pub fn trigger_load(self) -> Option<Vec<Node<'a>>> {
+        self.features.hidden()
+    }
+
+    /// With a place for its level, and with the extras, as further arguments.
+    pub fn with_extras(self, extras: Extras<'a>) -> Self {
+        let arena = self.node.arena();
+        let prefilters = serde_json::to_vec(&extras.prefilters).expect("plain fields");
+        let notes = [arena.null(pg_sys::BYTEAOID), arena.value(&prefilters[..])];
+        let notes = notes.map(Value::constant).into_iter();
+        self.edited(|arguments| arguments.extend(notes.chain(extras.tests).chain(extras.columns)))
+    }
+
+    pub fn extras(self) -> Extras<'a> {
+        let prefilters: Prefilters = self.note(PREFILTERS);
+        let mut tests = self.node.args().split_off(PREFILTERS + 1);
+        Extras { columns: tests.split_off(prefilters.len()), prefilters, tests }
+    }
+
+    pub fn with_level(self, level: &Relids) -> Self {
+        let level = serde_json::to_vec(level).expect("plain numbers");
+        self.edited(|arguments| arguments[LEVEL] = self.node.arena().value(&level[..]).constant())
     }
 
     /// The relations of the call's query level.
-    pub fn level(&self) -> pg_sys::Relids {
-        // SAFETY: the constant points to a set in the planner's memory.
-        unsafe { (*self.note(0)).cast_mut_ptr() }
+    pub fn level(self) -> Relids {
+        self.note(LEVEL)
     }
 
-    /// The prefilters, their tests and the default features.
-    pub fn extras(&self) -> (Prefilters, Vec<*mut Node>, Vec<*mut Node>) {
-        // SAFETY: `extend` stored the prefilters in the planner's memory.
-        let (prefilters, mut tests): (Prefilters, _) = unsafe {
-            (
-                pg::restored((*self.note(1)).cast_mut_ptr()),
-                pg::items((*self.node).args).split_off(ARGUMENTS + 2),
-            )
-        };
-        let columns = tests.split_off(prefilters.len());
-        (prefilters, tests, columns)
+    fn note<T: serde::de::DeserializeOwned>(self, place: usize) -> T {
+        let note = self.node.args()[place].cast::<pg_sys::Const>();
+        let json = note.and_then(|note| note.value().get()).expect("the call was hoisted");
+        serde_json::from_slice(json).expect("this library wrote it")
     }
 
     /// The request, if the plan will serve no other.
-    ///
-    /// # Safety
-    ///
-    /// `root` is planning the call.
-    pub unsafe fn fixed_request(&self, root: *mut pg_sys::PlannerInfo) -> Option<Request> {
-        // SAFETY: as the caller promises.
-        unsafe {
-            let is_fixed =
-                self.options.iter().all(|&option| pg::cast::<pg_sys::Const>(option).is_some());
-            is_fixed.then(|| self.likely_request(root))
-        }
+    pub fn fixed_request(self, root: Planner<'a>) -> Option<Request> {
+        let is_fixed = self.options.iter().all(|option| option.cast::<pg_sys::Const>().is_some());
+        is_fixed.then(|| self.likely_request(root))
     }
 
     /// Validates the options that are known now. Typical values stand in for the rest.
-    ///
-    /// # Safety
-    ///
-    /// `root` is planning the call.
-    pub unsafe fn likely_request(&self, root: *mut pg_sys::PlannerInfo) -> Request {
-        let typical = [
-            0.9_f64.into_datum(),
-            0.9_f64.into_datum(),
-            0.95_f64.into_datum(),
-            None,
-            "auto".into_datum(),
-        ];
-        // SAFETY: an estimate has its argument's type, and so has each typical value.
-        unsafe {
-            request(std::array::from_fn(|i| {
-                let estimate = pg::cast::<pg_sys::Const>(pg_sys::estimate_expression_value(
-                    root,
-                    self.options[i],
-                ));
-                estimate.map_or(typical[i], |constant| {
-                    (!constant.constisnull).then_some(constant.constvalue)
-                })
-            }))
-        }
+    pub fn likely_request(self, root: Planner<'a>) -> Request {
+        let arena = root.arena();
+        let [target, confidence] = [0.9_f64, 0.95].map(|share| arena.value(share));
+        let typical = [target, target, confidence, arena.value(None::<i64>), arena.value("auto")];
+        request(std::array::from_fn(|at| {
+            root.likely_value(self.options[at]).unwrap_or(typical[at])
+        }))
     }
 
     /// Refuses an option that reads a column.
-    pub fn check_options(&self) {
-        for (&option, (_, name)) in self.options.iter().zip(OPTIONS) {
-            // SAFETY: the arguments of a valid call are valid.
-            if unsafe { pg::contains(option, |node| pg::is_column(node)) } {
+    pub fn check_options(self) {
+        for (option, (_, name)) in self.options.into_iter().zip(OPTIONS) {
+            if option.walk().any(Node::is_column) {
                 messages::varies_by_row(name).raise();
             }
         }
     }
 }
 
-/// A constant of a type that no SQL text can produce.
-pub fn internal(value: Datum) -> *mut Node {
-    // SAFETY: `internal` is a pointer-sized type that is passed by value.
-    unsafe {
-        pg_sys::makeConst(
-            pg_sys::INTERNALOID,
-            -1,
-            pg_sys::InvalidOid,
-            size_of::<Datum>() as i32,
-            value,
-            false,
-            true,
-        )
-        .cast()
-    }
-}
-
-/// Whether an argument was left out.
-///
-/// # Safety
-///
-/// `argument` is valid.
-pub unsafe fn is_omitted(argument: *mut Node) -> bool {
-    // SAFETY: as the caller promises.
-    unsafe { pg::cast::<pg_sys::Const>(argument).is_some_and(|constant| constant.constisnull) }
-}
-
-/// Validates the options' values, where `None` is NULL.
-///
-/// # Safety
-///
-/// Each datum has the type of its argument.
-pub unsafe fn request(
-    [precision, recall, confidence, budget, method]: [Option<Datum>; 5],
-) -> Request {
-    // SAFETY: the types are those of the SQL declaration.
-    let arguments = unsafe {
-        let float = |value: Option<Datum>| f64::from_datum(value?, false);
-        Arguments {
-            min_precision: float(precision),
-            min_recall: float(recall),
-            confidence: float(confidence),
-            budget: budget.and_then(|calls| i64::from_datum(calls, false)),
-            method: method.map(|text| pg::decode_text(text)),
-        }
+/// Validates the options' values.
+pub fn request([precision, recall, confidence, budget, method]: [Value; 5]) -> Request {
+    let arguments = Arguments {
+        min_precision: precision.get(),
+        min_recall: recall.get(),
+        confidence: confidence.get(),
+        budget: budget.get(),
+        method: method.get(),
     };
     Request::new(&arguments).unwrap_or_else(|problem| {
         crate::filter::messages::invalid(&problem, &arguments.method.unwrap_or_default()).raise()

@@ -4,6 +4,7 @@ pub mod call;
 pub mod hoist;
 pub mod hooks;
 pub mod inlining;
+mod level;
 pub mod messages;
 pub mod path;
 pub mod prefilters;

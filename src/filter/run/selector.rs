@@ -98,10 +98,7 @@ impl<'q> Selector<'q> {
     }
 
     fn read_request(&self, slot: &Slot) -> (Request, Rc<Arrangement>) {
-        // SAFETY: each option has its declared type.
-        let request = unsafe {
-            call::request(self.options.each_ref().map(|option| option.value(slot).datum()))
-        };
+        let request = call::request(self.options.each_ref().map(|option| option.value(slot)));
         let mut latest = self.arrangement.borrow_mut();
         latest.take_if(|latest| latest.0 != request);
         let arrange = || {

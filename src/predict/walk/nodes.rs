@@ -80,10 +80,7 @@ impl<'a> Walk<'a> {
             }
             T_Hash | T_Material | T_Memoize | T_Sort | T_IncrementalSort | T_Unique | T_Group
             | T_SetOp => self.over_input(plan, context, i16::MAX, bound),
-            _ if plan
-                .cast::<pg_sys::CustomScan>()
-                .is_some_and(|own| filter::Outlook::is_filter(&own)) =>
-            {
+            _ if plan.cast::<pg_sys::CustomScan>().is_some_and(filter::Forecast::is_filter) => {
                 self.over_input(plan, context, i16::MAX, bound)
             }
             _ => self.other(plan, context, wanted),

@@ -145,10 +145,8 @@ impl<'a> Walk<'a> {
         let (plan, inputs) = (node.plan(), flow.outputs.clone());
         let (scope, mut work) = (Scope::new(plan, context, &inputs), self.work());
         let rows = flow.rows.mean / context.loops.mean.max(1e-9);
-        // SAFETY: only a filter's node is brought here.
-        let forecast = unsafe { filter::Outlook::of(&node, rows) };
-        // SAFETY: the predicate is a part of the node.
-        let predicate = unsafe { node.arena().at(forecast.predicate) };
+        let forecast = filter::Forecast::of(node, rows);
+        let predicate = forecast.predicate;
         let per_row = Count::from(forecast.calls)
             .with_error(self.guess(), forecast.calls_deviation)
             .over(&rows.into());

@@ -3,12 +3,11 @@
 //! Which rows come back tells something of the columns that ranked them, so only those that the
 //! caller could select directly are used. A view's hidden columns never are.
 
-use pgrx::pg_sys::{self, Node, Oid, PlannerInfo, RTEKind, RangeTblEntry, Var};
+use pgrx::pg_sys::{self, Oid, Query, RTEKind, Var};
 use serde::{Deserialize, Serialize};
 
 use super::reader::Type;
-use crate::filter::plan::call::{self, Call};
-use crate::pg;
+use crate::pg::{self, Branch, Node, Planner, Ref};
 
 const MAX_COLUMNS: usize = 200;
 
@@ -22,37 +21,21 @@ pub struct Source {
 
 impl Source {
     /// None if the column is not a table's.
-    ///
-    /// # Safety
-    ///
-    /// `column` belongs to the query that `root` is planning.
-    pub unsafe fn of(root: *mut PlannerInfo, column: *mut Var) -> Option<Self> {
-        // SAFETY: as the caller promises.
-        unsafe {
-            let entry = pg::entry((*root).parse, (*column).varno);
-            let source = Self {
-                table: (*entry).relid.to_u32(),
-                column: (*column).varattno,
-                reader: pg::reader((*root).parse, entry).to_u32(),
-            };
-            ((*entry).rtekind == RTEKind::RTE_RELATION).then_some(source)
-        }
+    pub fn of(query: Ref<Query>, column: Ref<Var>) -> Option<Self> {
+        let entry = query.entry(column.varno);
+        (entry.rtekind == RTEKind::RTE_RELATION).then(|| Self {
+            table: entry.relid.to_u32(),
+            column: column.varattno,
+            reader: query.reader(column.varno).to_u32(),
+        })
     }
 
+    /// A whole row has no column's name.
     pub fn name(self) -> String {
         let table = Oid::from(self.table);
-        // SAFETY: the statement holds a lock on the table. A whole row has no column's name.
-        unsafe {
-            let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
-            let names = [
-                schema,
-                pg_sys::get_rel_name(table),
-                pg_sys::get_attname(table, self.column, true),
-            ];
-            names
-                .map(|name| name.as_ref().map_or(String::new(), |name| pg::decode_c(name)))
-                .join("\0")
-        }
+        let schema = pg::schema_name(pg::relation_schema(table));
+        let names = [schema, pg::relation_name(table), pg::column_name(table, self.column)];
+        names.map(Option::unwrap_or_default).join("\0")
     }
 
     pub fn is_readable(self) -> bool {
@@ -62,70 +45,32 @@ impl Source {
     }
 }
 
-/// # Safety
-///
-/// `root` is hoisting the call, whose level is this node of the join tree.
-pub unsafe fn by_default(root: *mut PlannerInfo, call: &Call, level: *mut Node) -> Vec<*mut Node> {
-    // SAFETY: the predicate's relations are in the range table, and the parser has locked them.
-    unsafe {
-        if !call::is_omitted(call.proxy)
-            || !call::is_omitted(call.features)
-            || call.fixed_request(root).is_some_and(|request| !request.uses_features())
-        {
-            return Vec::new();
-        }
-        (*(*root).glob).dependsOnRole = true;
-        let query = (*root).parse;
-        let relations = pg_sys::bms_intersect(
-            pg_sys::pull_varnos(root, call.predicate),
-            pg::relations_in(level),
-        );
-        let entries = pg::items::<RangeTblEntry>((*query).rtable);
-        let has_view = entries.iter().any(|&entry| (*entry).relkind as u8 == pg_sys::RELKIND_VIEW);
-        let mut columns: Vec<*mut Var> = Vec::new();
-        for (index, &entry) in
-            (1..).zip(&entries).filter(|&(index, _)| pg_sys::bms_is_member(index, relations))
-        {
-            if (*entry).rtekind == RTEKind::RTE_RELATION {
-                let table = pgrx::PgRelation::open((*entry).relid);
-                let all = pg::columns(table.rd_att).into_iter();
-                columns.extend(all.map(|column| {
-                    pg_sys::makeVar(
-                        index,
-                        column.attnum,
-                        column.atttypid,
-                        column.atttypmod,
-                        column.attcollation,
-                        0,
-                    )
-                }));
-            } else if !has_view {
-                // A subquery's other columns may be costly, or closed to the caller.
-                pg::contains(
-                    pg::list([call.predicate, (*query).targetList.cast()]).cast(),
-                    |node| {
-                        let column = pg::cast::<Var>(node)
-                            .filter(|column| column.varno == index && column.varattno > 0);
-                        if let Some(column) = column.filter(|column| {
-                            columns.iter().all(|&seen| {
-                                ((*seen).varno, (*seen).varattno) != (index, column.varattno)
-                            })
-                        }) {
-                            columns.push(pg::make(*column));
-                        }
-                        false
-                    },
-                );
+/// The columns of the relations that an expression reads, under a node of the join tree.
+pub fn by_default<'a>(root: Planner<'a>, expression: Node<'a>, level: Branch<'a>) -> Vec<Node<'a>> {
+    root.depend_on_role();
+    let query = root.parse();
+    let has_view = query.rtable().iter().any(|entry| entry.relkind as u8 == pg_sys::RELKIND_VIEW);
+    let mut columns: Vec<Ref<Var>> = Vec::new();
+    for index in &root.relations_read(expression) & &level.relations() {
+        if let Some(all) = query.table_columns(index) {
+            columns.extend(all);
+        } else if !has_view {
+            // A subquery's other columns may be costly, or closed to the caller.
+            let selected = query.targetList().into_iter().rev().map(Ref::node);
+            for column in selected.chain([expression]).flat_map(Node::find::<Var>) {
+                let is_same =
+                    |seen: &Ref<Var>| (seen.varno, seen.varattno) == (index, column.varattno);
+                if column.varno == index && column.varattno > 0 && !columns.iter().any(is_same) {
+                    columns.push(column);
+                }
             }
         }
-        columns.retain(|&column| {
-            Type::of(pg::Arena::current().at(column.cast())).is_some()
-                && Source::of(root, column).is_none_or(Source::is_readable)
-        });
-        for &column in &columns {
-            pg::set_nulling_joins(&mut *column, &pg::nulling_joins(level, (*column).varno));
-        }
-        // A plan node's output has room for only so many columns.
-        columns.into_iter().take(MAX_COLUMNS).map(<*mut Var>::cast).collect()
     }
+    columns.retain(|&column| {
+        Type::of(column.node()).is_some()
+            && Source::of(query, column).is_none_or(Source::is_readable)
+    });
+    // A plan node's output has room for only so many columns.
+    columns.truncate(MAX_COLUMNS);
+    columns.into_iter().map(|own| own.nulled_by(&level.nulling_joins(own.varno)).node()).collect()
 }

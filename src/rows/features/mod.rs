@@ -4,11 +4,10 @@
 mod defaults;
 mod reader;
 
-use pgrx::pg_sys::{self, Node, PlannerInfo};
+use pgrx::pg_sys::{self, Query, Var};
 use serde::{Deserialize, Serialize};
 
-use crate::filter::plan::call::Call;
-use crate::pg;
+use crate::pg::{self, Node, Ref};
 use crate::rows::messages;
 pub use defaults::{Source, by_default};
 pub use reader::Reader;
@@ -34,106 +33,62 @@ impl Feature {
     }
 }
 
-/// A call's features, and an expression for each.
-///
-/// # Safety
-///
-/// `root` is planning the call, and `columns` are its default features.
-pub unsafe fn of_call(
-    root: *mut PlannerInfo,
-    call: &Call,
-    columns: Vec<*mut Node>,
-) -> (Vec<Feature>, Vec<*mut Node>) {
+/// The features of a query's rows, and an expression for each: the columns from [`by_default`], and
+/// then all that the value `named` holds.
+pub fn of<'a>(
+    query: Ref<'a, Query>,
+    named: Node<'a>,
+    columns: Vec<Node<'a>>,
+) -> (Vec<Feature>, Vec<Node<'a>>) {
     let mut found = Vec::new();
-    // SAFETY: the expressions are the call's, and their columns are in the planner's range table.
-    unsafe {
-        for column in columns {
-            let kind =
-                Type::of(pg::Arena::current().at(column)).expect("only usable columns are chosen");
-            let source = Source::of(root, column.cast());
-            found.push((
-                Feature { name: name(root, column), kind, is_named: false, source },
-                kind.prepare(pg::Arena::current().at(column)).as_ptr(),
-            ));
-        }
-        add(root, call.features, None, &mut found);
+    for column in columns {
+        let kind = Type::of(column).expect("only usable columns are chosen");
+        let source = column.cast().and_then(|column| Source::of(query, column));
+        let feature = Feature { name: name(query, column), kind, is_named: false, source };
+        found.push((feature, kind.prepare(column)));
     }
+    add(query, named, None, &mut found);
     found.into_iter().unzip()
 }
 
 /// Adds a named value, or the fields of a row. `field` is its name if it is a field of a row type;
 /// such a one is skipped if it is unusable, since the call did not name it alone.
-unsafe fn add(
-    root: *mut PlannerInfo,
-    value: *mut Node,
+fn add<'a>(
+    query: Ref<'a, Query>,
+    value: Node<'a>,
     field: Option<String>,
-    found: &mut Vec<(Feature, *mut Node)>,
+    found: &mut Vec<(Feature, Node<'a>)>,
 ) {
-    // SAFETY: a field selection is built from its row type's own descriptor.
-    unsafe {
-        pg_sys::check_stack_depth();
-        if pg::cast::<pg_sys::Const>(value).is_some_and(|constant| {
-            constant.constisnull || constant.consttype == pg_sys::UNKNOWNOID
-        }) {
-            return;
+    pg::check_stack_depth();
+    let constant = value.cast::<pg_sys::Const>();
+    if constant.is_some_and(|own| own.constisnull || own.consttype == pg_sys::UNKNOWNOID) {
+        return;
+    }
+    let (before, is_field) = (found.len(), field.is_some());
+    let label = field.unwrap_or_else(|| name(query, value));
+    if let Some(row) = value.cast::<pg_sys::RowExpr>() {
+        return row.args().into_iter().for_each(|value| add(query, value, None, found));
+    } else if let Some(kind) = Type::of(value) {
+        let feature = Feature { name: label.clone(), kind, is_named: true, source: None };
+        found.push((feature, kind.prepare(value)));
+    } else {
+        for (name, field) in value.fields().unwrap_or_default() {
+            add(query, field, Some(name), found);
         }
-        let (before, is_field) = (found.len(), field.is_some());
-        let label = field.unwrap_or_else(|| name(root, value));
-        if let Some(row) = pg::cast::<pg_sys::RowExpr>(value) {
-            return pg::items(row.args).into_iter().for_each(|value| add(root, value, None, found));
-        } else if let Some(kind) = Type::of(pg::Arena::current().at(value)) {
-            let value = kind.prepare(pg::Arena::current().at(value)).as_ptr();
-            found
-                .push((Feature { name: label.clone(), kind, is_named: true, source: None }, value));
-        } else if let row_type = pg_sys::get_expr_result_tupdesc(value, true)
-            && !row_type.is_null()
-        {
-            for column in pg::columns(row_type) {
-                let selected = pg::make(pg_sys::FieldSelect {
-                    arg: pg::copy(value).cast(),
-                    fieldnum: column.attnum,
-                    resulttype: column.atttypid,
-                    resulttypmod: column.atttypmod,
-                    resultcollid: column.attcollation,
-                    ..Default::default()
-                });
-                add(root, selected.cast(), Some(pg::decode_c(column.attname.data.as_ptr())), found);
-            }
-        }
-        if found.len() == before && !is_field {
-            messages::unusable_feature(
-                &label,
-                &pg::decode_c(pg_sys::format_type_be(pg_sys::exprType(value))),
-            )
-            .raise();
-        }
+    }
+    if found.len() == before && !is_field {
+        messages::unusable_feature(&label, &pg::type_name(value.kind())).raise();
     }
 }
 
 /// A column's name, or a description of an expression.
-unsafe fn name(root: *mut PlannerInfo, value: *mut Node) -> String {
-    let mut names = Vec::new();
-    // SAFETY: a column's relation is in the range table of the query that reads it.
-    unsafe {
-        let entries = pg::items::<pg_sys::RangeTblEntry>((*(*root).parse).rtable);
-        pg::contains(value, |node| {
-            if let Some(column) = pg::cast::<pg_sys::Var>(node) {
-                let entry = entries[column.varno as usize - 1];
-                let name = if column.varattno == 0 {
-                    (*(*entry).eref).aliasname
-                } else {
-                    pg_sys::get_rte_attribute_name(entry, column.varattno)
-                };
-                names.push(pg::decode_c(name));
-            }
-            false
-        });
-        names.sort();
-        names.dedup();
-        match &names[..] {
-            [] => "an expression".to_owned(),
-            [name] if pg::cast::<pg_sys::Var>(value).is_some() => name.clone(),
-            _ => format!("an expression of {}", names.join(" and ")),
-        }
+fn name(query: Ref<Query>, value: Node) -> String {
+    let mut names = Vec::from_iter(value.find().map(|column| query.column_name(column)));
+    names.sort();
+    names.dedup();
+    match &names[..] {
+        [] => "an expression".to_owned(),
+        [name] if value.cast::<Var>().is_some() => name.clone(),
+        _ => format!("an expression of {}", names.join(" and ")),
     }
 }

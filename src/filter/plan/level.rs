@@ -1,0 +1,86 @@
+//! Finds the query level that each call belongs to, in a join tree whose subqueries are flattened.
+
+use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, Query, RTEKind};
+
+use super::call::Call;
+use super::messages;
+use crate::pg::{self, Branch, Ref, Relids};
+
+/// A query level as it was written, which may since have been flattened into its parent.
+#[derive(Clone, Copy)]
+pub struct Level<'a> {
+    pub from: Ref<'a, FromExpr>,
+    /// The FROM clause with the joins that its IN and EXISTS conditions became.
+    pub top: Branch<'a>,
+}
+
+impl Level<'_> {
+    pub fn relations(self) -> Relids {
+        self.top.relations()
+    }
+}
+
+/// A call that is a condition of a level.
+#[derive(Clone, Copy)]
+pub struct Found<'a> {
+    pub level: Level<'a>,
+    /// The node whose WHERE or ON has the call.
+    pub place: Branch<'a>,
+    pub call: Call<'a>,
+}
+
+/// The calls that are conditions of a query's levels, innermost first.
+pub fn find_calls(query: Ref<'_, Query>) -> Vec<Found<'_>> {
+    let mut found = Vec::new();
+    collect(query, query.joins(), None, None, &mut found);
+    // A level's IN and EXISTS conditions stand above it in the join tree, but lie inside it.
+    found.sort_by_cached_key(|found| found.level.relations().len());
+    found
+}
+
+/// `level` is the one whose WHERE could hold this node's conditions, if any could. `top` is the
+/// highest of the semi-joins and anti-joins that stand directly on this node.
+fn collect<'a>(
+    query: Ref<'a, Query>,
+    place: Branch<'a>,
+    level: Option<Level<'a>>,
+    top: Option<Branch<'a>>,
+    found: &mut Vec<Found<'a>>,
+) {
+    pg::check_stack_depth();
+    let calls = place.conditions().into_iter().filter_map(Call::of);
+    match place {
+        Branch::From(from) => {
+            let level = Level { from, top: top.unwrap_or(place) };
+            for input in place.inputs() {
+                collect(query, input, Some(level), None, found);
+            }
+            found.extend(calls.map(|call| Found { level, place, call }));
+        }
+        Branch::Join(join) => {
+            let (left, right, top) = match join.jointype {
+                JoinType::JOIN_INNER => (level, level, None),
+                JoinType::JOIN_LEFT => (level, None, None),
+                JoinType::JOIN_RIGHT => (None, level, None),
+                JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => (level, None, top.or(Some(place))),
+                _ => (None, None, None),
+            };
+            collect(query, Branch::of(join.larg()), left, top, found);
+            collect(query, Branch::of(join.rarg()), right, None, found);
+            for call in calls {
+                let level = left.and(right).filter(|&level| belongs(query, join, level));
+                let level = level.unwrap_or_else(|| messages::misplaced_in_join().raise());
+                found.push(Found { level, place, call });
+            }
+        }
+        Branch::Relation(_) => (),
+    }
+}
+
+/// Whether a join surely selects from this level's rows. A flattened subquery with no WHERE leaves
+/// no trace in the join tree, only an emptied entry before its own in the range table.
+fn belongs(query: Ref<Query>, join: Ref<JoinExpr>, level: Level) -> bool {
+    let earlier = &query.rtable()[..join.rtindex as usize];
+    !earlier.iter().any(|own| own.rtekind == RTEKind::RTE_SUBQUERY && own.subquery().is_none())
+        || Branch::Join(join).relations() == Branch::From(level.from).relations()
+}
