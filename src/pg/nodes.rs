@@ -190,43 +190,9 @@ pub unsafe fn user_functions(expression: *mut Node) -> Vec<pg_sys::Oid> {
     found
 }
 
-/// Whether the node is a column of this query level, or an expression that stands for one.
-pub unsafe fn is_column(node: *mut Node) -> bool {
-    // SAFETY: every node starts with its tag.
-    matches!(unsafe { (*node).type_ }, NodeTag::T_Var | NodeTag::T_PlaceHolderVar)
-}
-
 /// A row type's columns that have stored values, by number. Dropped and virtual ones have none.
 pub unsafe fn columns<'a>(row_type: pg_sys::TupleDesc) -> Vec<&'a pg_sys::FormData_pg_attribute> {
     // SAFETY: the descriptor is valid.
     let all = unsafe { super::attributes(row_type) }.iter();
     all.filter(|column| !column.attisdropped && column.attgenerated as u8 != b'v').collect()
-}
-
-/// The outer joins under a node of a join tree that can make a relation's columns NULL.
-pub unsafe fn nulling_joins(top: *mut Node, relation: i32) -> Vec<i32> {
-    let (mut pending, mut joins) = (vec![top], Vec::new());
-    // SAFETY: a join tree holds only these two kinds of node and range table references.
-    unsafe {
-        while let Some(node) = pending.pop() {
-            if let Some(from) = cast::<pg_sys::FromExpr>(node) {
-                pending.extend(items::<Node>(from.fromlist));
-            } else if let Some(join) = cast::<pg_sys::JoinExpr>(node) {
-                for (side, kind) in [
-                    (join.larg, pg_sys::JoinType::JOIN_RIGHT),
-                    (join.rarg, pg_sys::JoinType::JOIN_LEFT),
-                ] {
-                    if pg_sys::bms_is_member(relation, super::relations_in(side)) {
-                        joins.extend(
-                            [kind, pg_sys::JoinType::JOIN_FULL]
-                                .contains(&join.jointype)
-                                .then_some(join.rtindex),
-                        );
-                        pending.push(side);
-                    }
-                }
-            }
-        }
-    }
-    joins
 }

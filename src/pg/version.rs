@@ -146,24 +146,6 @@ pub fn set_nulling_joins(_column: &mut pg_sys::Var, _joins: &[i32]) {
     )
 }
 
-/// The relations under a node of a join tree, without its joins.
-pub unsafe fn relations_in(node: *mut Node) -> pg_sys::Relids {
-    let joins = false;
-    // SAFETY: the node is valid, and the closure owns nothing.
-    unsafe {
-        trap(|| {
-            since!(
-                16,
-                {
-                    let inner_joins = joins;
-                    unguarded!(get_relids_in_jointree(node: *mut Node, joins: bool, inner_joins: bool) -> pg_sys::Relids)
-                },
-                unguarded!(get_relids_in_jointree(node: *mut Node, joins: bool) -> pg_sys::Relids)
-            )
-        })
-    }
-}
-
 pub unsafe fn without_join_aliases(root: *mut PlannerInfo, node: *mut Node) -> *mut Node {
     // SAFETY: the expression is of the query that `root` is planning.
     unsafe {

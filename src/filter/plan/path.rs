@@ -12,7 +12,7 @@ use crate::calls::inputs;
 use crate::catalog::{self, Registration};
 use crate::filter::planned::{Expressions, Planned};
 use crate::filter::run;
-use crate::pg::{CostSettings, CustomPlan, Node, PathMethods, Planner, Rel};
+use crate::pg::{self, CostSettings, CustomPlan, Node, PathMethods, Planner, Rel};
 use crate::rows::features;
 
 /// A predicate that claims to be cheap is still taken to cost three retrievals.
@@ -36,8 +36,7 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
     let Extras { prefilters, tests, columns } = call.extras();
     let (features, feature_values) = features::of(root.parse(), call.features, columns);
     let (costs, own_cost) = (Costs::of(&registrations), call.predicate.cost());
-    let per_call =
-        costs.units().map_or(own_cost.per_tuple, |units| units.max(settings.cpu_operator_cost));
+    let per_call = costs.units().map_or(own_cost.per_tuple, |units| units.max(pg::operator_cost()));
     let varying = template.shares_answers().then_some(&inputs.varying[..]);
     let request = call.likely_request(root);
     let prospect = prospect::of(root, child.rows, call, varying, !features.is_empty());

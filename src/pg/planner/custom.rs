@@ -64,6 +64,7 @@ impl<'a> Planner<'a> {
             let (exprs, sortgrouprefs) = (arena.list(plan.output), null_mut());
             let output = pg::make(pg_sys::PathTarget { exprs, sortgrouprefs, ..*old });
             let fetched = plan.fetches_rows.then(|| pg_sys::make_tlist_from_pathtarget(old));
+            #[allow(clippy::needless_update, reason = "later versions have more fields")]
             let path = pg::make(CustomPath {
                 path: Path {
                     pathtype: pg_sys::NodeTag::T_CustomScan,

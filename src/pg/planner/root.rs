@@ -176,7 +176,6 @@ fn detached<'a>(expression: Node<'a>, tables: &[i32]) -> Node<'a> {
 /// The planner's settings as they stand at one moment.
 pub struct CostSettings {
     pub cpu_tuple_cost: f64,
-    pub cpu_operator_cost: f64,
     pub seq_page_cost: f64,
     /// In bytes.
     pub work_memory: f64,
@@ -189,7 +188,6 @@ impl CostSettings {
         unsafe {
             Self {
                 cpu_tuple_cost: pg_sys::cpu_tuple_cost,
-                cpu_operator_cost: pg_sys::cpu_operator_cost,
                 seq_page_cost: pg_sys::seq_page_cost,
                 work_memory: f64::from(pg_sys::work_mem) * 1024.0,
                 allows_index_only_scans: pg_sys::enable_indexonlyscan,
