@@ -178,9 +178,14 @@ pub fn can_be_inlined(function: Oid) -> bool {
     // SAFETY: each column has its argument's type, which is not polymorphic, and nothing reads it.
     unsafe {
         let column = |(number, kind): (i16, Oid)| {
-            pg_sys::makeVar(1, number, kind, -1, pg_sys::get_typcollation(kind), 0).cast()
+            pg_sys::makeVar(1, number, kind, -1, pg_sys::get_typcollation(kind), 0)
         };
-        let call = super::function_call(function, result, (1..).zip(types).map(column));
+        let mut collations = types.iter().map(|&kind| pg_sys::get_typcollation(kind));
+        let none = pg_sys::InvalidOid;
+        let collation = collations.find(|&own| own != none).unwrap_or(none);
+        let arguments = super::list((1..).zip(types).map(column));
+        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+        let call = pg_sys::makeFuncExpr(function, result, arguments, none, collation, form).cast();
         let simplified = trap(|| raw::eval_const_expressions(std::ptr::null_mut(), call));
         !super::user_functions(simplified).contains(&function)
     }

@@ -4,7 +4,6 @@
 
 mod arena;
 mod buffers;
-mod building;
 mod column_statistics;
 mod datums;
 mod exec;
@@ -24,7 +23,6 @@ mod parser;
 mod planner;
 mod plans;
 mod plpgsql;
-mod queries;
 pub mod raw;
 mod relations;
 mod resources;
@@ -47,7 +45,6 @@ mod version;
 use pgrx::pg_sys;
 
 pub use arena::*;
-pub use building::*;
 pub use column_statistics::*;
 pub use datums::*;
 pub use exec::*;
@@ -67,7 +64,6 @@ pub use parser::*;
 pub use planner::*;
 pub use plans::*;
 pub use plpgsql::*;
-pub use queries::*;
 pub use relations::*;
 pub use resources::*;
 pub use returning::*;

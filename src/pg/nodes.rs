@@ -70,33 +70,6 @@ pub unsafe fn copy<T>(node: *mut T) -> *mut T {
     unsafe { pg_sys::copyObjectImpl(node.cast()).cast() }
 }
 
-/// The terms of an AND, or the condition by itself.
-pub unsafe fn conjuncts(condition: *mut Node) -> Vec<*mut Node> {
-    // SAFETY: the arguments of a valid expression are valid.
-    unsafe {
-        let and = cast::<pg_sys::BoolExpr>(condition)
-            .filter(|test| test.boolop == pg_sys::BoolExprType::AND_EXPR);
-        and.map_or(Vec::from_iter((!condition.is_null()).then_some(condition)), |and| {
-            items(and.args)
-        })
-    }
-}
-
-/// The AND of some conditions, which is true if there are none.
-pub fn all_of(conditions: impl IntoIterator<Item = *mut Node>) -> *mut Node {
-    // SAFETY: it only stores the list.
-    unsafe { pg_sys::make_ands_explicit(list(conditions)).cast() }
-}
-
-/// The OR of at least one condition.
-pub fn any_of(conditions: impl IntoIterator<Item = *mut Node>) -> *mut Node {
-    match Vec::from_iter(conditions)[..] {
-        [only] => only,
-        // SAFETY: it only stores the list.
-        ref all => unsafe { pg_sys::make_orclause(list(all.iter().copied())).cast() },
-    }
-}
-
 /// A reference to an entry of the range table.
 pub fn reference(index: i32) -> *mut Node {
     make(pg_sys::RangeTblRef { rtindex: index, ..Default::default() }).cast()

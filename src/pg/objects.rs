@@ -29,12 +29,6 @@ pub fn is_defined_by_user(object: pg_sys::Oid) -> bool {
     object.to_u32() >= pg_sys::FirstNormalObjectId
 }
 
-/// Whether the statement reads a relation with the rights of a role that the caller is not.
-pub unsafe fn borrows_rights(estate: *mut pg_sys::EState) -> bool {
-    // SAFETY: an executor has a plan.
-    unsafe { super::readers((*estate).es_plannedstmt) }.into_iter().any(is_borrowed)
-}
-
 /// Whether a [`super::reader`] has rights that the caller lacks.
 pub fn is_borrowed(reader: pg_sys::Oid) -> bool {
     reader != pg_sys::InvalidOid && !has_rights_of(role(), reader)
