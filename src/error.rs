@@ -104,7 +104,7 @@ pub unsafe fn trap<T: Copy>(call: impl FnOnce() -> T) -> T {
 /// The body of every function that PostgreSQL calls. Errors and panics leave as PostgreSQL errors,
 /// by a jump over the caller, which must therefore hold nothing that needs dropping.
 pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
-    let attempt = || {
+    let guarded = || {
         catch_unwind(AssertUnwindSafe(body)).map_err(|payload| {
             match payload.downcast::<InFlight>() {
                 Ok(error) => error.0,
@@ -115,7 +115,7 @@ pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
     // SAFETY: PostgreSQL called our caller, so a handler is in place, and all that `body` owned has
     // been dropped by the time either call jumps to it.
     unsafe {
-        match pg_sys::panic::pgrx_extern_c_guard(attempt) {
+        match pg_sys::panic::pgrx_extern_c_guard(guarded) {
             Ok(result) => result,
             Err(data) => raw::ReThrowError(data),
         }
@@ -123,7 +123,7 @@ pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
 }
 
 /// Runs `work` in a subtransaction, and gives None if it fails. A cancel or a timeout is not caught.
-pub fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
+pub fn in_subtransaction<T>(work: impl FnOnce() -> T) -> Option<T> {
     // SAFETY: this is how PL/pgSQL runs a block with an exception handler.
     unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::prefilters::Prefilters;
 use crate::calls::Template;
 use crate::calls::costs::Costs;
-use crate::pg::{self, Node, Ref};
+use crate::pg::{Node, Ref};
 use crate::rows::features::Feature;
 
 /// It travels as JSON in `custom_private`.
@@ -55,8 +55,7 @@ impl<'a> Expressions<'a> {
 
     /// `plan` is a filter's.
     pub fn of(plan: Ref<'a, CustomScan>) -> (Self, Planned) {
-        // SAFETY: `cover` made the list.
-        let planned: Planned = unsafe { pg::restored(plan.custom_private()[0].as_ptr().cast()) };
+        let planned: Planned = plan.private();
         let all = plan.custom_exprs();
         let (tests, rest) = all[7..].split_at(planned.prefilters.len());
         let (features, inputs) = rest.split_at(planned.features.len());

@@ -8,18 +8,16 @@ use super::{AnyNode, Node, Ref, Value, links};
 
 links! {
     BoolExpr { args: Vec<Node<'a>> }
-    BooleanTest { arg: Node<'a> }
     CaseExpr { arg: Option<Node<'a>> }
     CoalesceExpr { args: Vec<Node<'a>> }
     FieldSelect { arg: Node<'a> }
     FuncExpr { args: Vec<Node<'a>> }
     NamedArgExpr { arg: Node<'a> }
-    NullTest { arg: Node<'a> }
     OpExpr { args: Vec<Node<'a>> }
     RelabelType { arg: Node<'a> }
     RowExpr { args: Vec<Node<'a>> }
     ScalarArrayOpExpr { args: Vec<Node<'a>> }
-    SubPlan { args: Vec<Node<'a>>, testexpr: Option<Node<'a>> }
+    SubPlan { args: Vec<Node<'a>> }
     SubscriptingRef {
         refupperindexpr: Vec<Option<Node<'a>>>,
         reflowerindexpr: Vec<Option<Node<'a>>>,

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{decode, decode_c, in_passing_memory, raw};
+use super::{decode_c, in_passing_memory, raw};
 use crate::error::trap;
 
 /// Some of the columns of a function's row, copied to the current memory context.
@@ -162,11 +162,6 @@ pub fn function_code(function: Oid) -> Option<FunctionCode> {
             parsed_body,
         })
     })
-}
-
-/// Its body, or its symbol.
-pub fn function_source(function: Oid) -> Option<String> {
-    Some(decode(&function_code(function)?.source).into_owned())
 }
 
 /// Whether the planner would put its body in place of a call on columns.

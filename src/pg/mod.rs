@@ -1,6 +1,8 @@
-//! PostgreSQL's nodes, lists and calling convention.
+//! PostgreSQL's C interface, behind types that are sound to use. `handle`, `arena` and `value` have
+//! the three that the rest are built on, and `version` has all that differs between its versions.
 //!
-//! Every unsafe function here needs valid nodes, or null where a tree or list may be empty.
+//! The functions on raw pointers are private to this folder. They need valid nodes, or null where a
+//! tree or a list may be empty.
 
 mod arena;
 mod buffers;
@@ -54,8 +56,8 @@ pub use functions::*;
 use handle::links;
 pub use handle::{AnyNode, Link, Node, Ref};
 pub use invoking::ArrayBuilder;
-pub use memory::*;
-pub use nodes::*;
+use memory::*;
+use nodes::*;
 pub use objects::*;
 pub use operations::lookup_function;
 pub use ordering::*;
@@ -78,7 +80,8 @@ pub use tags::Tagged;
 pub use transaction::*;
 pub use utility::*;
 pub use value::*;
-pub use values::*;
+use values::*;
+pub use values::{c_string, characters, decode, encode, encoded};
 pub use version::*;
 
 /// Exports `$body`, from the call's arguments to a datum, as the SQL-callable symbol `$name`.
@@ -111,9 +114,7 @@ macro_rules! export {
 pub(crate) use export;
 
 /// A call's first arguments, where None is NULL.
-pub unsafe fn arguments<const N: usize>(
-    call: pg_sys::FunctionCallInfo,
-) -> [Option<pg_sys::Datum>; N] {
+unsafe fn arguments<const N: usize>(call: pg_sys::FunctionCallInfo) -> [Option<pg_sys::Datum>; N] {
     // SAFETY: the caller's SQL declaration has at least this many.
     let arguments = unsafe { (*call).args.as_slice(N) };
     std::array::from_fn(|index| (!arguments[index].isnull).then_some(arguments[index].value))

@@ -26,10 +26,6 @@ impl Spi<'_> {
 }
 
 impl<'s> Spi<'s> {
-    pub fn arena(self) -> Arena<'s> {
-        self.arena
-    }
-
     /// A parameter.
     pub fn value(self, value: impl ToValue) -> Value<'s> {
         self.arena.value(value)

@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, Oid};
 use super::notes::{Note, Notes};
 use super::samples::Samples;
 use crate::catalog::Registration;
-use crate::error::attempt;
+use crate::error::in_subtransaction;
 use crate::pg::{self, Binding, Node, Value, Volatility};
 
 /// A join makes no more tuples than about this. One side is thinned to keep it so.
@@ -62,7 +62,7 @@ impl<'a> Trial<'a> {
         }
         let run = || expression.evaluate_rows(&bindings, tuples.len(), self.deadline);
         // The query might never compute it for such a row, and the message might show the row.
-        let Some(results) = attempt(run) else { return self.notes.add(Note::Failed) };
+        let Some(results) = in_subtransaction(run) else { return self.notes.add(Note::Failed) };
         if results.len() < tuples.len() { self.notes.add(Note::OutOfTime) } else { Some(results) }
     }
 
