@@ -38,9 +38,9 @@ fn batches(client: &mut Client) -> Result<()> {
     for (request, arguments) in
         [("Exact", "method => 'exact'"), ("Both targets", "0.9, 0.9, proxy => score")]
     {
-        let mut run = |twin: &str| -> Result<(f64, i64, Option<i64>)> {
+        let mut run = |batch: &str| -> Result<(f64, i64, Option<i64>)> {
             client
-                .batch_execute(&format!("SELECT approx.set_batch('llm_is_spam(text)', {twin})"))?;
+                .batch_execute(&format!("SELECT approx.set_batch('llm_is_spam(text)', {batch})"))?;
             let start = Instant::now();
             client.batch_execute(&format!(
                 "SELECT FROM mail WHERE approx.filter(llm_is_spam(body), {arguments})"

@@ -1,4 +1,4 @@
--- Creates llm_is_spam(text) and its batch twin. Run it from this directory, as a superuser:
+-- Creates llm_is_spam(text) and its batch function. Run it from this directory, as a superuser:
 --   psql -v url=ENDPOINT -v model=MODEL -f install.sql
 -- The endpoint is fixed here, not passed by callers, since it receives the server's API key.
 \set ON_ERROR_STOP on

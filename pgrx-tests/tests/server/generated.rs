@@ -20,9 +20,9 @@ const SETUP: &str = "
     CREATE TABLE p3 PARTITION OF p DEFAULT;
     INSERT INTO p SELECT id / 2, k FROM a WHERE id < 14;
     CREATE VIEW v WITH (security_barrier) AS SELECT id, k FROM a WHERE id % 2 = 1;
-    CREATE FUNCTION twin(x int, y text) RETURNS boolean LANGUAGE sql AS 'SELECT length(y) > x % 3';
-    CREATE FUNCTION twins(int[], text[]) RETURNS boolean[] LANGUAGE sql AS 'SELECT ARRAY(SELECT twin(x, y) FROM unnest($1, $2) u (x, y))';
-    SELECT approx.set_batch('twin(int, text)', 'twins(int[], text[])', 5);
+    CREATE FUNCTION batched(x int, y text) RETURNS boolean LANGUAGE sql AS 'SELECT length(y) > x % 3';
+    CREATE FUNCTION batch_of(int[], text[]) RETURNS boolean[] LANGUAGE sql AS 'SELECT ARRAY(SELECT batched(x, y) FROM unnest($1, $2) u (x, y))';
+    SELECT approx.set_batch('batched(int, text)', 'batch_of(int[], text[])', 5);
     CREATE FUNCTION recalled(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN x % 2 = 0; END';
     SELECT approx.remember('recalled(int)');
     ANALYZE;";
@@ -91,8 +91,8 @@ impl Generator {
             "paid(#)",
             "NOT paid(# + #)",
             "(paid(#) OR # IS NULL)",
-            "(# > 2 AND twin(#, #::text))",
-            "twin(#, 'xx') IS NOT FALSE",
+            "(# > 2 AND batched(#, #::text))",
+            "batched(#, 'xx') IS NOT FALSE",
             "recalled(#)",
             "# % 2 = 0",
             "(SELECT paid(max(id)) FROM b WHERE b.k = #)",
