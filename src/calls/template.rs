@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid, PlannerInfo};
 use serde::{Deserialize, Serialize};
 
 use super::inputs::{self, Inputs};
-use crate::catalog::Registration;
+use crate::catalog::Definition;
 use crate::pg::{self, Node, Ref, Volatility};
 use crate::rows::features::Source;
 
@@ -63,7 +63,7 @@ fn note_functions(own: &mut Description, node: Node, inputs: &Inputs) {
     own.reads_settings |= node.tag() == NodeTag::T_CoerceViaIO;
     for function in node.functions() {
         if pg::is_defined_by_user(function) {
-            own.functions.push((function.to_u32(), Registration::definition(function)));
+            own.functions.push((function.to_u32(), Definition::of(function).legacy));
         } else if pg::volatility(function) == Volatility::Stable {
             let converts =
                 inputs::calls_out(node) || node.walk().any(|node| inputs.varying.contains(&node));

@@ -3,6 +3,7 @@
 
 pub mod answers;
 pub mod calibration;
+mod definition;
 pub mod messages;
 pub mod prefilters;
 mod register;
@@ -14,6 +15,7 @@ use std::ffi::CStr;
 use pgrx::pg_sys::{self, Oid};
 
 use crate::pg::{self, Ref, Spi};
+pub use definition::Definition;
 pub use register::{forget, owned_function};
 pub use registration::{Batch, Registration, types};
 

@@ -4,7 +4,7 @@ use approx_prefilters::{Outcomes, Sample};
 use pgrx::pg_sys::{self, Oid};
 
 use super::register::{MAX_COST, change, function, owned_function};
-use super::{Registration, as_owner, messages, named, registration};
+use super::{Definition, as_owner, messages, named, registration};
 use crate::pg::{self, Arguments, Spi, Timestamp, Value, export};
 
 const MAX_PREFILTERS: usize = 32;
@@ -30,6 +30,13 @@ const ADD: &str = "
     SET (is_access, lossless_for, loses_rows, rated_for, selectivity, false_positive_rate, false_negative_rate, analyzed_at, on_matches, on_others)
       = (excluded.is_access, excluded.lossless_for, false, excluded.rated_for, excluded.selectivity, excluded.false_positive_rate,
          excluded.false_negative_rate, excluded.analyzed_at, excluded.on_matches, excluded.on_others)";
+const RENEW: &str = "
+    UPDATE approx._prefilters
+    SET lossless_for = CASE lossless_for WHEN $3 THEN $4 ELSE lossless_for END,
+        rated_for = CASE rated_for WHEN $3 THEN $4 ELSE rated_for END
+    FROM approx._functions dear, approx._functions cheap
+    WHERE (predicate, prefilter) = (dear.id, cheap.id) AND $3 IN (lossless_for, rated_for)
+      AND (dear.signature, cheap.signature) = ($1::regprocedure::text, $2::regprocedure::text)";
 const DROP: &str = "
     DELETE FROM approx._prefilters USING approx._functions dear, approx._functions cheap
     WHERE (predicate, prefilter) = (dear.id, cheap.id) AND dear.signature = $1::regprocedure::text
@@ -71,7 +78,9 @@ pub struct Entry {
     pub function: Oid,
     pub cost: Cost,
     pub predicate_cost: Cost,
-    pub definitions: i64,
+    pub definitions: Definition,
+    /// Its claims are stored under the legacy digest.
+    is_legacy: bool,
     pub is_lossless: bool,
     pub rates: Option<Rates>,
     pub sample: Option<Sample>,
@@ -97,14 +106,14 @@ fn fits(predicate: Oid, prefilter: Oid) -> bool {
     predicate != prefilter && types.is_some() && types == registration::types(prefilter)
 }
 
-fn definitions(predicate: i64, prefilter: Oid) -> i64 {
-    predicate.rotate_left(1) ^ Registration::definition(prefilter)
-}
-
+/// The digest of a predicate and its prefilter, in the form that their claims are stored in.
 fn definitions_of(call: Arguments) -> Value {
     let [predicate, prefilter] =
         call.values().map(|own| own.get().expect("the function is strict"));
-    call.arena().value(definitions(Registration::definition(predicate), prefilter))
+    let definitions = Definition::of(predicate).with(Definition::of(prefilter));
+    let is_legacy = definitions.legacy != definitions.current
+        && all(predicate).iter().any(|entry| entry.function == prefilter && entry.is_legacy);
+    call.arena().value(if is_legacy { definitions.legacy } else { definitions.current })
 }
 
 /// The prefilters that the current role can use.
@@ -121,7 +130,7 @@ pub fn usable(predicate: Oid) -> Vec<Entry> {
 fn all(predicate: Oid) -> Vec<Entry> {
     let read = |spi: Spi| {
         let rows: Vec<[_; 15]> = spi.read(LOOK_UP, &[spi.value(predicate)]);
-        let own = rows.first().map_or(0, |_| Registration::definition(predicate));
+        let own = rows.first().map(|_| Definition::of(predicate)).unwrap_or_default();
         let cost = |of: &[Value]| Cost {
             declared_ms: of[0].get(),
             measured_ms: of[1].get(),
@@ -148,8 +157,9 @@ fn all(predicate: Oid) -> Vec<Entry> {
                 costs @ ..,
             ] = row;
             let function = function.get()?;
-            let definitions = definitions(own, function);
-            let is_current = |claim: Value| claim.get() == Some(definitions);
+            let definitions = own.with(Definition::of(function));
+            let is_current =
+                |claim: Value| claim.get().is_some_and(|stored| definitions.matches(stored));
             let rates =
                 false_negative.get().filter(|_| is_current(rated_for)).map(|false_negative| {
                     Rates {
@@ -170,6 +180,8 @@ fn all(predicate: Oid) -> Vec<Entry> {
                 cost: cost(&costs[..3]),
                 predicate_cost: cost(&costs[3..]),
                 definitions,
+                is_legacy: [lossless_for.get(), rated_for.get()]
+                    .contains(&Some(definitions.legacy)),
                 is_lossless: is_current(lossless_for),
                 rates,
                 sample: rates.and_then(|_| sample()),
@@ -178,6 +190,14 @@ fn all(predicate: Oid) -> Vec<Entry> {
         rows.into_iter().filter_map(entry).collect()
     };
     named(c"_prefilters").and_then(|_| as_owner(read)).unwrap_or_default()
+}
+
+/// Puts claims that were stored under the legacy digest under the current one.
+fn renew(spi: Spi, predicate: Oid, prefilter: Oid, Definition { current, legacy }: Definition) {
+    if legacy != current {
+        let [predicate, prefilter] = [predicate, prefilter].map(|own| spi.value(own));
+        spi.write(RENEW, &[predicate, prefilter, spi.value(legacy), spi.value(current)]);
+    }
 }
 
 /// A lossless prefilter that lost a match stops being one.
@@ -195,7 +215,7 @@ pub fn store(predicate: Oid, entry: &Entry, measured: &Measurement) {
             spi.value(measured.ms),
             spi.value(measured.is_access),
             spi.value(entry.is_lossless && measured.lost() > 0),
-            spi.value(entry.definitions),
+            spi.value(entry.definitions.current),
             spi.value(traits.selectivity),
             spi.value((sample.others.rows > 0).then_some(traits.false_positive)),
             spi.value((sample.matches.rows > 0).then_some(traits.false_negative)),
@@ -203,6 +223,7 @@ pub fn store(predicate: Oid, entry: &Entry, measured: &Measurement) {
             spi.value(outcomes(&sample.matches)),
             spi.value(outcomes(&sample.others)),
         ];
+        renew(spi, predicate, entry.function, entry.definitions);
         spi.write(STORE, &parameters);
     });
 }
@@ -230,19 +251,20 @@ fn add_prefilter(call: Arguments) -> Value {
     }
     check_rates(is_lossless, selectivity, false_positive, false_negative);
     let is_access = pg::can_be_inlined(prefilter);
-    let definitions = definitions(Registration::definition(predicate), prefilter);
+    let definitions = Definition::of(predicate).with(Definition::of(prefilter));
     change(&[predicate, prefilter], |spi| {
         let parameters = [
             spi.value(predicate),
             spi.value(prefilter),
             spi.value(is_access),
             spi.value(is_lossless),
-            spi.value(definitions),
+            spi.value(definitions.current),
             spi.value(ms),
             spi.value(selectivity),
             spi.value(false_positive),
             spi.value(false_negative),
         ];
+        renew(spi, predicate, prefilter, definitions);
         spi.write(ADD, &parameters);
     });
     call.void()

@@ -1,11 +1,8 @@
 //! Reads what is registered for a function.
 
-use std::hash::Hasher;
-
 use approx_answers::Memory;
 use pgrx::Uuid;
 use pgrx::pg_sys::Oid;
-use siphasher::sip::SipHasher13;
 
 use super::as_owner;
 use crate::pg::{self, Node, Timestamp};
@@ -61,27 +58,6 @@ impl Registration {
     pub fn all(expression: Node) -> Vec<(Oid, Self)> {
         let functions = expression.user_functions().into_iter();
         functions.filter_map(|function| Some((function, Self::of(function)?))).collect()
-    }
-
-    /// A digest of all that decides what a function does. Its name and its owner are no part of it.
-    pub fn definition(function: Oid) -> i64 {
-        let mut hasher = SipHasher13::new();
-        let Some(code) = pg::function_code(function) else { return 0 };
-        // A parsed body holds OIDs, so its text stands for it.
-        let printed = || {
-            as_owner(|spi| {
-                let query = "SELECT pg_get_function_sqlbody($1)";
-                let [text] = spi.read(query, &[spi.value(function)])[0];
-                text.get().map(<[u8]>::to_vec)
-            })?
-        };
-        let body = if code.parsed_body.is_empty() { None } else { printed() };
-        hasher.write(&[code.is_strict.into(), code.is_security_definer.into()]);
-        for text in [code.source, code.library, code.settings, body.unwrap_or(code.parsed_body)] {
-            hasher.write(&text);
-            hasher.write_u8(0);
-        }
-        hasher.finish() as i64
     }
 }
 

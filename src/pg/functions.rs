@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{decode_c, in_passing_memory, raw};
+use super::{Node, decode_c, in_passing_memory, raw};
 use crate::error::trap;
 
 /// Some of the columns of a function's row, copied to the current memory context.
@@ -24,7 +24,7 @@ pub fn function_columns<const N: usize>(
     }
 }
 
-/// A column that is passed by value.
+/// A column, if it is not NULL. The number means something only if it is passed by value.
 fn word(function: Oid, column: u32) -> Option<u32> {
     Some(function_columns(function, [column])[0]?.value() as u32)
 }
@@ -135,6 +135,7 @@ pub fn function_cost(function: Oid) -> f32 {
 pub struct FunctionCode {
     pub is_strict: bool,
     pub is_security_definer: bool,
+    pub has_argument_names: bool,
     /// Its body in the server's encoding, or its symbol.
     pub source: Vec<u8>,
     pub library: Vec<u8>,
@@ -156,11 +157,34 @@ pub fn function_code(function: Oid) -> Option<FunctionCode> {
         Some(FunctionCode {
             is_strict: word(function, Anum_pg_proc_proisstrict)? != 0,
             is_security_definer: word(function, Anum_pg_proc_prosecdef)? != 0,
+            has_argument_names: word(function, Anum_pg_proc_proargnames).is_some(),
             source,
             library,
             settings,
             parsed_body,
         })
+    })
+}
+
+/// The statements of a body in SQL-standard form, with `$1` and so on for its parameters.
+pub fn body_with_numbered_parameters(function: Oid) -> Option<String> {
+    let stored = Some(function_code(function)?.parsed_body).filter(|tree| !tree.is_empty())?;
+    super::with_scratch(|arena| {
+        // SAFETY: PostgreSQL wrote this text from a tree.
+        let tree: Node = unsafe { arena.at(pg_sys::stringToNode(super::c_string(&stored)).cast()) };
+        // BEGIN ATOMIC is a list that holds the list of its statements.
+        let statements = match tree.cast::<pg_sys::Query>() {
+            Some(_) => vec![tree],
+            // SAFETY: it is such a list, and the inner one is null if it is empty.
+            None => unsafe { <Vec<Vec<Node>> as super::Link>::follow(arena, tree.as_ptr().cast()) }
+                .concat(),
+        };
+        let print = |statement: Node| {
+            let query = statement.cast::<pg_sys::Query>()?;
+            // SAFETY: the query is valid, and is this function's own copy.
+            Some(unsafe { decode_c(pg_sys::pg_get_querydef(query.as_ptr(), false)) } + ";")
+        };
+        statements.into_iter().map(print).collect()
     })
 }
 
