@@ -4,6 +4,7 @@
 pub mod answers;
 pub mod calibration;
 mod definition;
+mod functions;
 pub mod messages;
 pub mod prefilters;
 mod register;
@@ -14,7 +15,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Oid};
 
-use crate::pg::{self, Ref, Spi};
+use crate::pg::{self, Ref, Relation, Snapshot, Spi, Value};
 pub use definition::Definition;
 pub use register::{forget, owned_function};
 pub use registration::{Batch, Registration, types};
@@ -38,20 +39,36 @@ fn named(name: &CStr) -> Option<Oid> {
     pg::find_relation(c"approx", name)
 }
 
-/// Has a cached plan made again when a registration changes.
+/// Has a cached plan made again when a registration changes. It comes before any of them is read.
 pub fn depend_on(root: Ref<pg_sys::PlannerInfo>) {
-    let table = table();
-    // SAFETY: a planner has its global state, whose list grows in the planner's own memory.
-    root.arena().run(|| unsafe {
-        (*root.glob).dependsOnRole = true;
-        if let Some(table) = table {
-            (*root.glob).relationOids = pg_sys::lappend_oid((*root.glob).relationOids, table);
-        }
-    });
+    pg::make_plan_depend_on(root, table());
+}
+
+fn invalidate_plans() {
+    table().into_iter().for_each(pg::invalidate_plans);
+}
+
+/// [`Relation::look_up`] in one of the tables, which finds nothing if this version lacks it.
+fn look_up<T, const N: usize>(
+    table: &CStr,
+    snapshot: Snapshot,
+    key: Option<(&str, Value)>,
+    columns: [&str; N],
+    read: impl FnMut([Value; N]) -> Option<T>,
+) -> Vec<T> {
+    let table = named(table).and_then(Relation::try_open);
+    table.map_or(Vec::new(), |table| table.look_up(snapshot, key, columns, read))
+}
+
+/// The members of an array, if neither it nor any of them is NULL.
+fn members<'a, T: pg::FromValue<'a>>(array: Value<'a>) -> Option<Vec<T>> {
+    array.get::<Vec<Value>>()?.into_iter().map(Value::get).collect()
 }
 
 /// Runs queries as the tables' owner. None if there are no tables.
 fn as_owner<T>(work: impl for<'s> FnOnce(Spi<'s>) -> T) -> Option<T> {
-    let owner = pg::relation_owner(table()?);
+    // The tables are read as they are now, so the names in them must be looked up likewise.
+    pg::refresh_catalogs();
+    let owner = pg::relation_owner(table()?)?;
     Some(pg::as_role(owner, || Spi::connect(|spi| pg::with_settings(SETTINGS, || work(spi)))))
 }

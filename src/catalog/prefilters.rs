@@ -1,21 +1,28 @@
 //! `approx.add_prefilter`, `approx.drop_prefilter`, and what is stored of prefilters.
 
+use std::cell::OnceCell;
+
 use approx_prefilters::{Outcomes, Sample};
 use pgrx::pg_sys::{self, Oid};
 
+use super::functions::Row;
 use super::register::{MAX_COST, change, function, owned_function};
-use super::{Definition, as_owner, messages, named, registration};
-use crate::pg::{self, Arguments, Spi, Timestamp, Value, export};
+use super::{Definition, as_owner, look_up, members, messages, registration};
+use crate::pg::{self, Arguments, Snapshot, Spi, Timestamp, Value, export};
 
 const MAX_PREFILTERS: usize = 32;
 
-const LOOK_UP: &str = "
-    SELECT approx._resolve(cheap.signature), lossless_for, rated_for, selectivity, false_positive_rate, false_negative_rate,
-           analyzed_at, on_matches, on_others, cheap.ms, cheap.measured_ms, cheap.price::float8,
-           dear.ms, dear.measured_ms, dear.price::float8
-    FROM approx._functions dear JOIN approx._prefilters own ON own.predicate = dear.id
-    JOIN approx._functions cheap ON cheap.id = own.prefilter
-    WHERE dear.signature = $1::regprocedure::text ORDER BY cheap.signature";
+const COLUMNS: [&str; 9] = [
+    "prefilter",
+    "lossless_for",
+    "rated_for",
+    "selectivity",
+    "false_positive_rate",
+    "false_negative_rate",
+    "analyzed_at",
+    "on_matches",
+    "on_others",
+];
 /// Rates that were there stay, unless new ones are declared or the functions have changed.
 const ADD: &str = "
     WITH cost AS (UPDATE approx._functions SET ms = $6 WHERE signature = $2::regprocedure::text AND $6 IS NOT NULL)
@@ -127,69 +134,59 @@ pub fn usable(predicate: Oid) -> Vec<Entry> {
     all(predicate).into_iter().filter(is_usable).collect()
 }
 
+/// In the order of their signatures.
 fn all(predicate: Oid) -> Vec<Entry> {
     let read = |spi: Spi| {
-        let rows: Vec<[_; 15]> = spi.read(LOOK_UP, &[spi.value(predicate)]);
-        let own = rows.first().map(|_| Definition::of(predicate)).unwrap_or_default();
-        let cost = |of: &[Value]| Cost {
-            declared_ms: of[0].get(),
-            measured_ms: of[1].get(),
-            price: of[2].get(),
-        };
-        let outcomes = |array: Value| {
-            let number = |own: Value| Some(own.get::<i64>()? as u64);
-            let numbers: Vec<u64> =
-                array.get::<Vec<Value>>()?.into_iter().map(number).collect::<Option<_>>()?;
-            let (&[rows, passed], words) = numbers.split_first_chunk()?;
-            Some(Outcomes { rows, passed, words: words.to_vec() })
-        };
-        let entry = |row: [Value; 15]| {
-            let [
-                function,
-                lossless_for,
-                rated_for,
-                selectivity,
-                false_positive,
-                false_negative,
-                analyzed_at,
-                matches,
-                others,
-                costs @ ..,
-            ] = row;
-            let function = function.get()?;
-            let definitions = own.with(Definition::of(function));
-            let is_current =
-                |claim: Value| claim.get().is_some_and(|stored| definitions.matches(stored));
-            let rates =
-                false_negative.get().filter(|_| is_current(rated_for)).map(|false_negative| {
-                    Rates {
-                        selectivity: selectivity.get(),
-                        false_positive: false_positive.get(),
-                        false_negative,
-                    }
-                });
-            let sample = || {
-                Some(Sample {
-                    id: analyzed_at.get::<Timestamp>()?.0,
-                    matches: outcomes(matches)?,
-                    others: outcomes(others)?,
-                })
-            };
-            Some(Entry {
-                function,
-                cost: cost(&costs[..3]),
-                predicate_cost: cost(&costs[3..]),
-                definitions,
-                is_legacy: [lossless_for.get(), rated_for.get()]
-                    .contains(&Some(definitions.legacy)),
-                is_lossless: is_current(lossless_for),
-                rates,
-                sample: rates.and_then(|_| sample()),
-            })
-        };
-        rows.into_iter().filter_map(entry).collect()
+        let own = Row::of(spi, predicate)?;
+        let (key, definition) = (Some(("predicate", spi.value(own.id))), OnceCell::new());
+        let mut found =
+            look_up(c"_prefilters", Snapshot::Latest, key, COLUMNS, |[id, claims @ ..]| {
+                let row = Row::with_id(spi, id.get()?)?;
+                let function = row.function(spi)?;
+                let definition = definition.get_or_init(|| Definition::of(predicate));
+                let definitions = definition.with(Definition::of(function));
+                Some((row.signature, entry(function, [row.cost, own.cost], definitions, claims)))
+            });
+        found.sort_by(|one, other| one.0.cmp(&other.0));
+        Some(found.into_iter().map(|(_, entry)| entry).collect())
     };
-    named(c"_prefilters").and_then(|_| as_owner(read)).unwrap_or_default()
+    as_owner(read).flatten().unwrap_or_default()
+}
+
+fn entry(
+    function: Oid,
+    [cost, predicate_cost]: [Cost; 2],
+    definitions: Definition,
+    claims: [Value; 8],
+) -> Entry {
+    let [lossless_for, rated_for, selectivity, false_positive, false_negative, analysis @ ..] =
+        claims;
+    let holds = |claim: Value| claim.get().is_some_and(|stored| definitions.matches(stored));
+    let rates = false_negative.get().filter(|_| holds(rated_for)).map(|false_negative| Rates {
+        selectivity: selectivity.get(),
+        false_positive: false_positive.get(),
+        false_negative,
+    });
+    Entry {
+        function,
+        cost,
+        predicate_cost,
+        definitions,
+        is_legacy: [lossless_for.get(), rated_for.get()].contains(&Some(definitions.legacy)),
+        is_lossless: holds(lossless_for),
+        rates,
+        sample: rates.and_then(|_| sample(analysis)),
+    }
+}
+
+fn sample([analyzed_at, matches, others]: [Value; 3]) -> Option<Sample> {
+    let outcomes = |array: Value| {
+        let numbers = Vec::from_iter(members::<i64>(array)?.into_iter().map(|own| own as u64));
+        let (&[rows, passed], words) = numbers.split_first_chunk()?;
+        Some(Outcomes { rows, passed, words: words.to_vec() })
+    };
+    let Timestamp(id) = analyzed_at.get()?;
+    Some(Sample { id, matches: outcomes(matches)?, others: outcomes(others)? })
 }
 
 /// Puts claims that were stored under the legacy digest under the current one.
@@ -223,8 +220,8 @@ pub fn store(predicate: Oid, entry: &Entry, measured: &Measurement) {
             spi.value(outcomes(&sample.matches)),
             spi.value(outcomes(&sample.others)),
         ];
-        renew(spi, predicate, entry.function, entry.definitions);
-        spi.write(STORE, &parameters);
+        renew(spi.latest(), predicate, entry.function, entry.definitions);
+        spi.latest().write(STORE, &parameters);
     });
 }
 
@@ -306,6 +303,6 @@ fn drop_prefilter(call: Arguments) -> Value {
     {
         messages::not_a_prefilter(predicate, prefilter).raise();
     }
-    change(&[], |spi| spi.write(DROP, &arguments));
+    change(&[], |spi| spi.latest().write(DROP, &arguments));
     call.void()
 }

@@ -2,15 +2,12 @@
 
 use pgrx::pg_sys::Oid;
 
-use super::{as_owner, messages, registration};
+use super::{as_owner, functions, messages, registration};
 use crate::pg::{self, Arguments, Spi, Value, export};
 
 pub(super) const MAX_COST: f64 = 1e15;
 const MAX_BATCH_SIZE: i32 = 10_000;
 
-const ENTER: &str = "
-    INSERT INTO approx._functions (signature, last_oid) VALUES ($1::regprocedure::text, $1)
-    ON CONFLICT (signature) DO NOTHING";
 const SET_COST: &str =
     "UPDATE approx._functions SET ms = $2, price = $3 WHERE signature = $1::regprocedure::text";
 const SET_BATCH: &str = "
@@ -40,8 +37,7 @@ export!("approx_remember", remember);
 fn set_cost(call: Arguments) -> Value {
     let [predicate, ms, price] = call.values();
     let function = owned_function(predicate.get());
-    let as_float = price.printed().and_then(|text| text.to_str().ok()?.parse().ok());
-    for (name, amount) in [("ms", ms.get()), ("price", as_float)] {
+    for (name, amount) in [("ms", ms.get()), ("price", functions::float(price))] {
         if amount.is_some_and(|amount: f64| !(0.0..=MAX_COST).contains(&amount)) {
             messages::invalid_cost(name).raise();
         }
@@ -86,13 +82,15 @@ fn remember(call: Arguments) -> Value {
 pub fn forget(argument: Value) -> Oid {
     let predicate = function(argument.get(), "predicate");
     let scope = scope(predicate);
-    change(&[], |spi| spi.write(FORGET, &[argument, spi.value(scope)]));
+    change(&[], |spi| spi.latest().write(FORGET, &[argument, spi.value(scope)]));
     predicate
 }
 
-/// An argument that must name a function that a user defined.
+/// An argument that must name a function that a user defined. It is locked, so that the
+/// event triggers see what is written of it.
 pub(super) fn function(argument: Option<Oid>, name: &str) -> Oid {
     let function = argument.unwrap_or_else(|| messages::null_function(name).raise());
+    pg::lock_function(function);
     if !pg::function_exists(function)
         || !pg::is_defined_by_user(function)
         || registration::types(function).is_none()
@@ -123,9 +121,9 @@ fn scope(function: Oid) -> Option<Oid> {
 /// Enters the functions in the catalog, runs commands, and has cached plans made again.
 pub(super) fn change(functions: &[Oid], write: impl FnOnce(Spi)) {
     as_owner(|spi| {
-        functions.iter().for_each(|&function| spi.write(ENTER, &[spi.value(function)]));
+        functions.iter().for_each(|&function| functions::enter(spi, function));
         write(spi);
-        pg::invalidate_plans(super::table().expect("it has an owner"));
+        super::invalidate_plans();
     })
     .expect("the tables come with these functions");
 }

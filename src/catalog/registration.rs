@@ -4,17 +4,9 @@ use approx_answers::Memory;
 use pgrx::Uuid;
 use pgrx::pg_sys::Oid;
 
-use super::as_owner;
-use crate::pg::{self, Node, Timestamp};
-
-const LOOK_UP: &str = "
-    SELECT own.ms, own.price::float8, approx._resolve(batch.signature), own.batch_size,
-           memory.id, clock_timestamp() - memory.max_age
-    FROM approx._functions own
-    LEFT JOIN approx._functions batch ON batch.id = own.batch
-    LEFT JOIN approx._memories memory ON memory.function = own.id AND coalesce(memory.role = $2, true)
-    WHERE own.signature = $1::regprocedure::text
-    ORDER BY memory.role NULLS LAST LIMIT 1";
+use super::functions::Row;
+use super::{as_owner, look_up};
+use crate::pg::{self, Node, Snapshot, Spi, Timestamp};
 
 #[derive(Clone, Copy, Default)]
 pub struct Registration {
@@ -35,15 +27,12 @@ impl Registration {
     pub fn of(function: Oid) -> Option<Self> {
         let role = pg::role();
         let found = as_owner(|spi| {
-            let [ms, price, batch, size, memory, oldest] =
-                *spi.read(LOOK_UP, &[spi.value(function), spi.value(role)]).first()?;
-            let batch = batch.get().zip(size.get::<i32>());
-            let batch = batch.map(|(function, size)| Batch { function, size: size as usize });
-            let memory = memory.get().map(|id: Uuid| Memory {
-                id: *id.as_bytes(),
-                oldest: oldest.get().map_or(i64::MIN, |Timestamp(time)| time),
+            let row = Row::of(spi, function)?;
+            let batch = row.batch.and_then(|(id, size)| {
+                Some(Batch { function: Row::with_id(spi, id)?.function(spi)?, size: size as usize })
             });
-            Some(Self { ms: ms.get(), price: price.get(), batch, memory })
+            let memory = memory(spi, row.id, role);
+            Some(Self { ms: row.cost.declared_ms, price: row.cost.price, batch, memory })
         })??;
         // Either function may have changed hands, or have been dropped while triggers were off.
         let is_usable = |batch: &Batch| {
@@ -59,6 +48,19 @@ impl Registration {
         let functions = expression.user_functions().into_iter();
         functions.filter_map(|function| Some((function, Self::of(function)?))).collect()
     }
+}
+
+/// A role's own, or else the one for every role.
+fn memory(spi: Spi, function: Uuid, role: Oid) -> Option<Memory> {
+    let (key, columns) = (Some(("function", spi.value(function))), ["id", "role", "max_age"]);
+    let found = look_up(c"_memories", Snapshot::Latest, key, columns, |[id, owner, max_age]| {
+        let (id, owner) = (id.get::<Uuid>()?, owner.get::<Oid>());
+        owner.is_none_or(|owner| owner == role).then(|| (owner, id, max_age.copy_to(spi.arena())))
+    });
+    let (_, id, max_age) = found.into_iter().max_by_key(|own| own.0.is_some())?;
+    let oldest = || spi.read::<1>("SELECT clock_timestamp() - $1", &[max_age])[0][0].get();
+    let oldest = if max_age.is_null() { None } else { oldest() };
+    Some(Memory { id: *id.as_bytes(), oldest: oldest.map_or(i64::MIN, |Timestamp(time)| time) })
 }
 
 /// A plain function's argument types and then its result's. None for any other kind of routine.

@@ -156,13 +156,14 @@ pub fn find_relation(schema: &CStr, name: &CStr) -> Option<Oid> {
     })
 }
 
-/// An unknown relation is an error.
-pub fn relation_owner(relation: Oid) -> Oid {
-    // SAFETY: the relation is locked and open while its row is read.
-    unsafe {
-        let relation = pgrx::PgRelation::with_lock(relation, pg_sys::AccessShareLock as i32);
-        (*relation.rd_rel).relowner
-    }
+/// It takes no lock on the relation.
+pub fn relation_owner(relation: Oid) -> Option<Oid> {
+    let (cache, column) = (pg_sys::SysCacheIdentifier::RELOID, pg_sys::Anum_pg_class_relowner);
+    let none = pg_sys::Datum::null();
+    // SAFETY: the cache has one key, and the column is an OID that is never NULL.
+    valid(unsafe {
+        pg_sys::GetSysCacheOid(cache as i32, column as i16, relation.into(), none, none, none)
+    })
 }
 
 /// A table's name as the caller would write it, or its number if there is no such table.

@@ -22,6 +22,17 @@ unsafe extern "C-unwind" {
         rels: *mut List,
     ) -> *mut RelOptInfo;
     pub fn geqo(root: *mut PlannerInfo, levels: c_int, rels: *mut List) -> *mut RelOptInfo;
+    pub fn SPI_prepare(text: *const c_char, count: c_int, types: *mut Oid) -> SPIPlanPtr;
+    pub fn SPI_execute_snapshot(
+        plan: SPIPlanPtr,
+        values: *mut Datum,
+        nulls: *const c_char,
+        snapshot: Snapshot,
+        crosscheck: Snapshot,
+        is_read_only: bool,
+        fires_triggers: bool,
+        most_rows: c_long,
+    ) -> c_int;
     pub fn SPI_execute_with_args(
         text: *const c_char,
         count: c_int,

@@ -2,13 +2,14 @@
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::{Arena, ToValue, Value, encode, raw, with_scratch};
+use super::{Arena, Snapshot, ToValue, Value, encode, raw, with_scratch};
 use crate::error::trap;
 
 /// A connection to the server's own executor, with memory that lasts as long as it does.
 #[derive(Clone, Copy)]
 pub struct Spi<'s> {
     arena: Arena<'s>,
+    is_latest: bool,
 }
 
 impl Spi<'_> {
@@ -17,7 +18,7 @@ impl Spi<'_> {
         with_scratch(|arena| {
             // SAFETY: it pairs up with the call below. After an error, the abort disconnects.
             unsafe { pg_sys::SPI_connect() };
-            let result = work(Spi { arena });
+            let result = work(Spi { arena, is_latest: false });
             // SAFETY: `work` has closed any connection that it opened.
             unsafe { pg_sys::SPI_finish() };
             result
@@ -26,12 +27,21 @@ impl Spi<'_> {
 }
 
 impl<'s> Spi<'s> {
+    pub fn arena(self) -> Arena<'s> {
+        self.arena
+    }
+
+    /// The same connection, where each call runs under a new [`Snapshot::Latest`].
+    pub fn latest(self) -> Self {
+        Self { is_latest: true, ..self }
+    }
+
     /// A parameter.
     pub fn value(self, value: impl ToValue) -> Value<'s> {
         self.arena.value(value)
     }
 
-    /// The first N columns of a query that only reads, under the active snapshot.
+    /// The first N columns of a query that only reads.
     pub fn read<const N: usize>(self, query: &str, parameters: &[Value]) -> Vec<[Value<'s>; N]> {
         self.execute(query, parameters, true)
     }
@@ -53,23 +63,45 @@ impl<'s> Spi<'s> {
             Vec::from_iter(parameters.iter().map(|own| own.datum().unwrap_or(Datum::null())));
         let nulls =
             Vec::from_iter(parameters.iter().map(|own| if own.is_null() { b'n' } else { b' ' }));
-        // SAFETY: each value has its type, the arrays have one length, and the closure owns nothing.
-        let status = self.arena.run(|| unsafe {
-            trap(|| {
-                raw::SPI_execute_with_args(
-                    text,
-                    parameters.len() as i32,
-                    types.as_mut_ptr(),
-                    values.as_mut_ptr(),
-                    nulls.as_ptr().cast(),
-                    is_read_only,
-                    0,
-                )
-            })
+        let (count, types) = (parameters.len() as i32, types.as_mut_ptr());
+        let (values, nulls) = (values.as_mut_ptr(), nulls.as_ptr().cast());
+        let finish = |status: i32| {
+            assert!(status >= 0, "a query failed with status {status}");
+            // SAFETY: the command has just succeeded.
+            unsafe { self.take_rows() }
+        };
+        if !self.is_latest {
+            // SAFETY: each value has its type, the arrays have one length, and the closure owns nothing.
+            return finish(self.arena.run(|| unsafe {
+                trap(|| {
+                    raw::SPI_execute_with_args(text, count, types, values, nulls, is_read_only, 0)
+                })
+            }));
+        }
+        // The snapshot is taken after the tables' locks, which this may wait for.
+        // SAFETY: there are `count` types, and the closure owns nothing.
+        let plan = self.arena.run(|| unsafe { trap(|| raw::SPI_prepare(text, count, types)) });
+        let rows = Snapshot::Latest.hold(|snapshot| {
+            let unchecked = std::ptr::null_mut();
+            // SAFETY: the values are those of the plan's parameters, and the closure owns nothing.
+            finish(self.arena.run(|| unsafe {
+                trap(|| {
+                    raw::SPI_execute_snapshot(
+                        plan,
+                        values,
+                        nulls,
+                        snapshot,
+                        unchecked,
+                        is_read_only,
+                        true,
+                        0,
+                    )
+                })
+            }))
         });
-        assert!(status >= 0, "a query failed with status {status}");
-        // SAFETY: the command has just succeeded.
-        unsafe { self.take_rows() }
+        // SAFETY: nothing refers to the plan any more.
+        unsafe { pg_sys::SPI_freeplan(plan) };
+        rows
     }
 
     /// The rows are copied, since the end of a subtransaction or of an inner connection frees them.

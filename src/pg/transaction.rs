@@ -21,13 +21,17 @@ pub fn lock_table_as_object(table: Oid) {
     unsafe { pg_sys::LockDatabaseObject(pg_sys::RelationRelationId, table, 0, mode) }
 }
 
-/// Has every cached plan that depends on a table made again, here at once and elsewhere on commit.
-pub fn invalidate_plans(table: Oid) {
-    // SAFETY: an unknown table is an error, and so is a new command where none may start.
-    unsafe {
-        pg_sys::CacheInvalidateRelcacheByRelid(table);
-        pg_sys::CommandCounterIncrement();
-    }
+/// Keeps a function from being dropped or renamed until the transaction ends.
+pub fn lock_function(function: Oid) {
+    let mode = pg_sys::AccessShareLock as i32;
+    // SAFETY: any numbers make a lock's tag.
+    unsafe { pg_sys::LockDatabaseObject(pg_sys::ProcedureRelationId, function, 0, mode) }
+}
+
+/// Has the caches of the system catalogs take in what others have committed, as taking a lock does.
+pub fn refresh_catalogs() {
+    // SAFETY: every caller of PostgreSQL must already allow for this.
+    unsafe { pg_sys::AcceptInvalidationMessages() }
 }
 
 /// Raises PostgreSQL's own error, which names the command, if the transaction is read-only.

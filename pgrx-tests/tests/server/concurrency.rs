@@ -6,7 +6,7 @@ use postgres::Client;
 
 use crate::database::{Database, calls, number, rows};
 
-fn wait_until_blocking(client: &mut Client) {
+pub fn wait_until_blocking(client: &mut Client) {
     let waiting =
         "SELECT count(*) FROM pg_locks WHERE pg_backend_pid() = ANY (pg_blocking_pids(pid))";
     assert!((0..3000).any(|_| {

@@ -7,6 +7,7 @@ mod example;
 mod faults;
 mod generated;
 mod guarantee;
+mod isolation;
 mod joins;
 mod manual;
 mod memory;
