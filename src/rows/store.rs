@@ -62,14 +62,14 @@ impl Store {
     /// Appends the row in a slot. No row has been read yet.
     #[inline]
     pub fn push(&mut self, slot: &Slot) {
+        let (values, nulls) = slot.datums();
         self.spool.write_with(self.fixed, |bytes| {
             let mut at = self.columns.len().div_ceil(8);
             for (bit, column) in self.columns.iter().enumerate() {
-                let datum = slot.value(column.index).datum();
-                bytes[bit / 8] |= u8::from(datum.is_none()) << (bit % 8);
+                bytes[bit / 8] |= u8::from(nulls[column.index]) << (bit % 8);
                 if column.layout.by_value() {
                     // Of the whole word, only the value's own bytes are not written over.
-                    let word = datum.map_or(0, Datum::value) as u64;
+                    let word = values[column.index].value() as u64;
                     bytes[at..at + WORD].copy_from_slice(&word.to_le_bytes());
                     at += column.layout.length() as usize;
                 }

@@ -1,5 +1,7 @@
 //! A custom scan's current row.
 
+use std::slice::{from_raw_parts, from_raw_parts_mut};
+
 use pgrx::pg_sys::{self, Datum, ExprContext, Oid, PlanState, TupleTableSlot};
 
 use super::ScanNode;
@@ -64,8 +66,8 @@ pub(super) unsafe fn cells<'a>(slot: *mut TupleTableSlot) -> (&'a mut [Datum], &
     unsafe {
         let count = (*(*slot).tts_tupleDescriptor).natts as usize;
         (
-            std::slice::from_raw_parts_mut((*slot).tts_values, count),
-            std::slice::from_raw_parts_mut((*slot).tts_isnull, count),
+            from_raw_parts_mut((*slot).tts_values, count),
+            from_raw_parts_mut((*slot).tts_isnull, count),
         )
     }
 }
@@ -128,6 +130,18 @@ impl<'q> Slot<'q> {
             let slot = &*self.tuple;
             let datum = (!*slot.tts_isnull.add(column)).then(|| *slot.tts_values.add(column));
             Value::new(self.arena(), kind, datum)
+        }
+    }
+
+    /// The row's datums and null flags, for a loop over its columns.
+    #[inline]
+    pub fn datums(&self) -> (&[Datum], &[bool]) {
+        assert!(self.has_row());
+        let count = self.columns.len();
+        // SAFETY: both arrays have a member for each column, and change only with the row.
+        unsafe {
+            let slot = &*self.tuple;
+            (from_raw_parts(slot.tts_values, count), from_raw_parts(slot.tts_isnull, count))
         }
     }
 
