@@ -16,6 +16,8 @@ const RUN_PAGES: u64 = 1024;
 /// The pointers are to the memory of the node that owns this.
 pub struct Heap<'q> {
     index: Index<'q>,
+    /// The node's scan slot, which the projection writes to.
+    target: *mut TupleTableSlot,
     /// It keeps the last page pinned. Ended by `clear`, or by the resource owner after an error.
     fetch: *mut pg_sys::IndexFetchTableData,
     /// From a slot of the table's columns to the node's scan slot.
@@ -53,7 +55,8 @@ impl<'q> Heap<'q> {
                 std::ptr::null_mut(),
                 (*tuple).tts_tupleDescriptor,
             );
-            Self { index, fetch: std::ptr::null_mut(), projection, tuple, places: Vec::new() }
+            let (target, fetch) = (slot.tuple, std::ptr::null_mut());
+            Self { index, target, fetch, projection, tuple, places: Vec::new() }
         })
     }
 
@@ -82,9 +85,15 @@ impl<'q> Heap<'q> {
         self.places.iter().map(order)
     }
 
+    /// Empties the node's slot, so that no value points into the row that was last fetched.
+    fn release(&self, slot: &mut Slot) {
+        assert!(slot.tuple == self.target, "the slot is another node's");
+        slot.clear();
+    }
+
     /// Puts a row in the node's scan slot, where it lasts until the next call.
     pub fn read(&mut self, row: usize, slot: &mut Slot) {
-        slot.clear();
+        self.release(slot);
         // SAFETY: the table is open, and the snapshot is the one that the scan used.
         unsafe {
             let (table, estate) =
@@ -111,7 +120,7 @@ impl<'q> Heap<'q> {
     }
 
     pub fn clear(&mut self, slot: &mut Slot) {
-        slot.clear();
+        self.release(slot);
         self.places = Vec::new();
         // SAFETY: the slot is valid, and this was the last pointer to the fetch.
         unsafe {
