@@ -77,8 +77,10 @@ impl<'a> Arena<'a> {
         unsafe { self.maybe(pointer) }.expect("PostgreSQL always sets this pointer")
     }
 
-    /// The same struct, for a while. What is made from it goes into this memory.
-    pub fn adopt<T>(self, other: Ref<'a, T>) -> Ref<'a, T> {
+    /// The same query, for a while. What is made from it goes into this memory.
+    ///
+    /// No safe method writes to a query. A planner's would link this memory into its own lists.
+    pub fn adopt(self, other: Ref<'a, pg_sys::Query>) -> Ref<'a, pg_sys::Query> {
         Ref { pointer: other.pointer, arena: self }
     }
 
