@@ -3,42 +3,27 @@
 //! A [`Builder`] takes the rows' values and makes a [`Table`]. A [`Learner`] fits several kinds of
 //! model to it, and scores every row with the one that best predicts labels it was not trained on.
 //! Nothing here bears on a guarantee.
+//!
+//! Each module uses only those before it:
+//!
+//! - `store` keeps long arrays, in memory up to a limit and then in [`Storage`].
+//! - `table` holds the encoded features. It reads a few rows for training, or passes over them all.
+//! - `encode` makes a table from values. Neither it nor `table` knows of labels.
+//! - `models` fits a table's labelled rows to two classes.
 
 #![forbid(unsafe_code)]
 
-mod arrays;
-mod builder;
-mod categories;
+mod encode;
 mod float;
-mod grams;
-mod learner;
-mod linear;
-mod numbers;
+mod models;
+mod store;
 mod table;
-mod text;
-mod trees;
-mod vectors;
 
-pub use builder::{Builder, Kind, Value};
+pub use encode::{Builder, Kind, Value};
 pub use float::print_float;
-pub use learner::{Learner, Model, logistic_scores};
+pub use models::{Example, Learner, Model, logistic_scores, sigmoid};
+pub use store::{File, Storage};
 pub use table::{Column, Table};
-
-/// A row and whether it matched.
-pub type Example = (u32, bool);
 
 /// Called often during long work. It may unwind to cancel that work.
 pub type Poll<'a> = &'a mut dyn FnMut();
-
-pub fn sigmoid(log_odds: f64) -> f64 {
-    1.0 / (1.0 + (-log_odds).exp())
-}
-
-/// Each example is held out of one of this many fits.
-const FOLDS: usize = 3;
-
-/// The log loss of one prediction.
-fn loss(log_odds: f64, matched: bool) -> f64 {
-    let against = if matched { -log_odds } else { log_odds };
-    against.max(0.0) + (-against.abs()).exp().ln_1p()
-}

@@ -50,7 +50,7 @@ fn a_column_that_is_mostly_one_value_keeps_the_rest_apart() {
         |builder, row| builder.push(0, Value::Number(if row % 20 == 0 { row as f64 } else { 0.0 })),
     );
     let column = &table.columns[0];
-    assert_eq!(column.values[usize::from(column.bins[1])], ("0".to_owned(), "0".to_owned()));
+    assert_eq!(column.values[usize::from(column.bins()[1])], ("0".to_owned(), "0".to_owned()));
     assert!(column.values.len() > 30 && column.values.last().unwrap().1 == "1980");
 }
 

@@ -10,7 +10,6 @@ use crate::filter::prefilters::Screen;
 use crate::pg::{Expression, Slot};
 use crate::rows::features::Reader;
 use crate::rows::{Rows, messages};
-use crate::settings;
 
 /// What to compute from each row.
 pub struct Loader<'a> {
@@ -80,7 +79,7 @@ impl Loader<'_> {
             if let Some(answers) = answers(row) {
                 keys.push(answers.key(row));
             }
-            if learns && builder.bytes() > settings::max_feature_bytes() {
+            if learns && !builder.fits() {
                 messages::features_too_large().raise();
             }
         });

@@ -3,28 +3,22 @@
 
 use std::borrow::Cow;
 
-use approx_learn::{Learner, Model};
+use approx_learn::Learner;
 use rand::rngs::StdRng;
 
 use crate::Population;
 use crate::certify::Certifier;
 
-/// A score is learned again when the labels have grown by this factor, so that all the fits
-/// together cost a few times the last.
-const RETRAINING: f64 = 1.3;
-
 pub struct Scorer<'a> {
     proxy: &'a [f64],
     learner: Option<Learner<'a>>,
-    /// The labels and the matches that the learner last saw.
-    trained_on: (f64, f64),
 }
 
 impl<'a> Scorer<'a> {
     pub fn new(population: &'a Population) -> Self {
         let learner =
             population.features.as_ref().filter(|table| table.has_features()).map(Learner::new);
-        Self { proxy: &population.scores, learner, trained_on: (0.0, 0.0) }
+        Self { proxy: &population.scores, learner }
     }
 
     pub fn has_features(&self) -> bool {
@@ -33,7 +27,7 @@ impl<'a> Scorer<'a> {
 
     /// Whether no model has yet done better than the proxy.
     pub fn uses_proxy(&self) -> bool {
-        self.learner.as_ref().is_none_or(|learner| learner.model == Model::Proxy)
+        self.learner.as_ref().is_none_or(|learner| !learner.model.is_learned())
     }
 
     /// What ranks the rows, if there are features to learn from.
@@ -49,13 +43,11 @@ impl<'a> Scorer<'a> {
     ) -> Option<Cow<'a, [f64]>> {
         let learner = self.learner.as_mut()?;
         let examples = certifier.labels().examples(0).collect::<Vec<_>>();
-        let now =
-            (examples.len() as f64, examples.iter().filter(|example| example.1).count() as f64);
-        if now.0 <= RETRAINING * self.trained_on.0 && now.1 <= 2.0 * self.trained_on.1 {
+        let matches = examples.iter().filter(|example| example.1).count();
+        if !learner.is_due(examples.len(), matches) {
             return None;
         }
-        self.trained_on = now;
-        let was_proxy = learner.model == Model::Proxy;
+        let was_proxy = !learner.model.is_learned();
         match learner.fit(&examples, rng, &mut || certifier.poll()) {
             Some(scores) => Some(Cow::Owned(scores)),
             None if was_proxy => None,

@@ -25,15 +25,15 @@ impl Grouping {
 
     /// A number with more than `most` values is cut into ranges of about equal size.
     pub fn by_column(column: &Column, most: usize) -> Self {
-        let mut sizes = vec![0; column.values.len()];
-        column.bins.iter().for_each(|&bin| sizes[usize::from(bin)] += 1);
+        let (bins, mut sizes) = (column.bins(), vec![0; column.values.len()]);
+        bins.iter().for_each(|&bin| sizes[usize::from(bin)] += 1);
         let merges =
             column.is_ordered && sizes.iter().filter(|&&size| size > 0).count() > most.max(BUCKETS);
         let (mut group_of_bin, mut ranges) = (vec![0; sizes.len()], Vec::<(usize, usize)>::new());
         let (mut before, mut last_bucket) = (0, None);
         for (bin, &size) in sizes.iter().enumerate().filter(|bin| *bin.1 > 0) {
-            let bucket = (merges && bin > 0)
-                .then_some((before + size / 2) * (BUCKETS - 1) / column.bins.len());
+            let bucket =
+                (merges && bin > 0).then_some((before + size / 2) * (BUCKETS - 1) / bins.len());
             match ranges.last_mut() {
                 Some(range) if bucket.is_some() && bucket == last_bucket => range.1 = bin,
                 _ => ranges.push((bin, bin)),
@@ -50,7 +50,7 @@ impl Grouping {
         };
         Self {
             column: column.name.clone(),
-            of_row: column.bins.iter().map(|&bin| group_of_bin[usize::from(bin)]).collect(),
+            of_row: bins.iter().map(|&bin| group_of_bin[usize::from(bin)]).collect(),
             values: ranges.iter().map(value).collect(),
         }
     }

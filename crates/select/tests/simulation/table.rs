@@ -104,9 +104,10 @@ impl Table {
                 features.columns.iter().map(|column| (column.name.clone(), Kind::Number)),
             );
             for (index, column) in features.columns.iter().enumerate() {
+                let bins = column.bins();
                 sources
                     .iter()
-                    .for_each(|&row| builder.push(index, Value::Number(column.bins[row].into())));
+                    .for_each(|&row| builder.push(index, Value::Number(bins[row].into())));
             }
             table.population.features = Some(builder.finish(&table.population.scores, &mut || ()));
         }

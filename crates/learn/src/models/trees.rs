@@ -2,8 +2,9 @@
 //!
 //! That is hard to overfit on few labels, and scores a whole table in a few passes over bytes.
 
+use super::{Example, FOLDS, sigmoid, total_loss};
+use crate::Poll;
 use crate::table::{BINS, Column};
-use crate::{Example, FOLDS, Poll, loss, sigmoid};
 
 const DEPTH: usize = 4;
 const LEARNING_RATE: f32 = 0.2;
@@ -48,13 +49,10 @@ pub struct Trees<'a> {
 type Sums = [f32; 2];
 
 impl<'a> Trees<'a> {
-    pub fn fit(columns: &'a [Column], examples: &[Example], poll: Poll) -> Self {
+    /// `bins` has each column's, for each example.
+    pub fn fit(columns: &'a [Column], bins: &[Vec<u8>], examples: &[Example], poll: Poll) -> Self {
         let matches = examples.iter().filter(|example| example.1).count() as f32;
         let start = ((matches + 0.5) / (examples.len() as f32 - matches + 0.5)).ln();
-        let bins: Vec<Vec<u8>> = columns
-            .iter()
-            .map(|column| examples.iter().map(|example| column.bins[example.0 as usize]).collect())
-            .collect();
         let mut log_odds = [(); FOLDS].map(|()| vec![start; examples.len()]);
         let mut fit = Self {
             columns,
@@ -72,7 +70,7 @@ impl<'a> Trees<'a> {
                         (example, [f32::from(examples[example].1) - rate, rate * (1.0 - rate)])
                     })
                     .collect();
-                let (tree, leaves) = grow(columns, &bins, &training, poll);
+                let (tree, leaves) = grow(columns, bins, &training, poll);
                 log_odds
                     .iter_mut()
                     .zip(leaves)
@@ -82,11 +80,7 @@ impl<'a> Trees<'a> {
             let held_out: Vec<f64> = (0..examples.len())
                 .map(|example| log_odds[example % FOLDS][example].into())
                 .collect();
-            let total = held_out
-                .iter()
-                .zip(examples)
-                .map(|(&log_odds, example)| loss(log_odds, example.1))
-                .sum();
+            let total = total_loss(&held_out, examples);
             if total < least_loss {
                 (least_loss, kept, fit.held_out) = (total, fit.trees.len(), held_out);
             }
@@ -95,22 +89,34 @@ impl<'a> Trees<'a> {
         fit
     }
 
-    pub fn predict(&self, rows: usize, poll: Poll) -> Vec<f64> {
+    /// Every row's log-odds.
+    pub fn predict(&self, rows: usize, poll: Poll) -> Vec<f32> {
         const CHUNK: usize = 4096;
         let mut sums = vec![0.0_f32; rows];
-        for (chunk, sums) in sums.chunks_mut(CHUNK).enumerate() {
+        let mut bins = vec![Vec::new(); self.columns.len()];
+        let is_asked = |&column: &usize| {
+            self.trees.iter().flat_map(|tree| tree.questions).any(|asked| asked.column == column)
+        };
+        let asked = (0..bins.len()).filter(is_asked);
+        let mut readers: Vec<_> =
+            asked.map(|index| (index, self.columns[index].bin_reader())).collect();
+        for (start, sums) in (0..).step_by(CHUNK).zip(sums.chunks_mut(CHUNK)) {
             poll();
+            for (index, read) in &mut readers {
+                read(start..start + sums.len(), &mut bins[*index]);
+            }
             for tree in &self.trees {
                 let leaves = &mut [0; CHUNK][..sums.len()];
-                tree.questions.iter().for_each(|question| {
-                    question.descend(&self.columns[question.column].bins[chunk * CHUNK..], leaves)
-                });
+                tree.questions
+                    .iter()
+                    .for_each(|question| question.descend(&bins[question.column], leaves));
                 sums.iter_mut()
                     .zip(leaves)
                     .for_each(|(sum, leaf)| *sum += tree.values[usize::from(*leaf) % (1 << DEPTH)]);
             }
         }
-        sums.iter().map(|sum| f64::from(self.start + sum / FOLDS as f32)).collect()
+        sums.iter_mut().for_each(|sum| *sum = self.start + *sum / FOLDS as f32);
+        sums
     }
 }
 
