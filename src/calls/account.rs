@@ -53,6 +53,11 @@ impl Account {
         self.reporter.borrow_mut().update(proven, self.bill().calls + calls_left);
     }
 
+    /// Sends a notice if one is due, during long work between calls.
+    pub fn report_between_calls(&self) {
+        self.reporter.borrow_mut().look(self.bill().calls);
+    }
+
     /// Sends a notice, if one is due.
     #[inline]
     pub(super) fn report(&self) {

@@ -58,7 +58,8 @@ impl Reporter {
         }
     }
 
-    fn look(&mut self, calls: u64) {
+    /// Sends a notice if one is due, whether or not there were calls since the last look.
+    pub fn look(&mut self, calls: u64) {
         let (Some(interval), Some((start, last))) = (self.interval, &mut self.times) else {
             return;
         };

@@ -1,6 +1,7 @@
 //! What can be read from a value without knowing its type ahead: its bytes, and numbers to learn from.
 
 use std::ffi::CStr;
+use std::slice;
 
 use pgrx::pg_sys::{self, Oid};
 
@@ -42,7 +43,7 @@ impl<'a> Value<'a> {
             match layout.length() {
                 -1 => super::bytes(start.into()),
                 -2 => CStr::from_ptr(start.cast()).to_bytes(),
-                length => std::slice::from_raw_parts(start.cast(), length as usize),
+                length => slice::from_raw_parts(start.cast(), length as usize),
             }
         }))
     }
@@ -67,7 +68,7 @@ impl<'a> Value<'a> {
                 -2 => CStr::from_ptr(start.cast()).count_bytes() + 1,
                 length => length as usize,
             };
-            Some(std::slice::from_raw_parts(start.cast(), length))
+            Some(slice::from_raw_parts(start.cast(), length))
         }
     }
 
@@ -79,6 +80,9 @@ impl<'a> Value<'a> {
         self.arena().run(|| unsafe {
             let start =
                 pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_slice(start, 0, most + 4));
+            if start.len() <= most as usize {
+                return Some(start);
+            }
             Some(
                 &start[..pg_sys::pg_mbcliplen(start.as_ptr().cast(), start.len() as i32, most)
                     as usize],
@@ -107,9 +111,26 @@ impl<'a> Value<'a> {
         let (array, element) = (self.of_base(base)?, base.element);
         let (mut datum, mut is_null, mut floats) = (pg_sys::Datum::null(), false, Vec::new());
         assert!(NUMBERS.contains(&element));
-        // SAFETY: the datum is an array of that type, and the iterator lives in the arena.
+        // SAFETY: the datum is an array of that type, and the iterator lives in the arena. An unpacked
+        // array with no NULL has its members side by side and aligned, after its dimensions and bounds.
         self.arena().run(|| unsafe {
-            let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast();
+            let array: *mut pg_sys::ArrayType =
+                pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast();
+            if (*array).dataoffset == 0 && [pg_sys::FLOAT4OID, pg_sys::FLOAT8OID].contains(&element)
+            {
+                let (dimensions, sizes) = ((*array).ndim, array.add(1).cast::<i32>());
+                let count = most.min(pg_sys::ArrayGetNItems(dimensions, sizes) as usize);
+                let start = sizes.add(2 * dimensions as usize);
+                match element {
+                    pg_sys::FLOAT4OID => {
+                        floats.extend(slice::from_raw_parts(start.cast::<f32>(), count))
+                    }
+                    _ => floats.extend(
+                        slice::from_raw_parts(start.cast::<f64>(), count).iter().map(|&x| x as f32),
+                    ),
+                }
+                return;
+            }
             let members = pg_sys::array_create_iterator(array, 0, std::ptr::null_mut());
             while floats.len() < most && pg_sys::array_iterate(members, &mut datum, &mut is_null) {
                 floats.push(if is_null { f32::NAN } else { super::number(datum, element) as f32 });

@@ -28,8 +28,18 @@ pub fn features_too_large() -> Message {
     Message::new(
         ERRCODE_PROGRAM_LIMIT_EXCEEDED,
         "the features do not fit in approx.max_feature_memory",
-        "Name fewer or shorter ones, as in features => left(body, 500), narrow the query, or have a superuser raise the setting.",
+        "Each takes up to 3MB that cannot go to a temporary file. Name fewer, or have a superuser raise the setting.",
     )
+}
+
+pub fn reading_features(subject: &str, rows: usize) -> Message {
+    let fact = format!("{subject} has read the features of {rows} rows");
+    Message::new(ERRCODE_SUCCESSFUL_COMPLETION, fact, "")
+}
+
+pub fn encoding_features(subject: &str, rows: usize) -> Message {
+    let fact = format!("{subject} is encoding the features of {rows} rows");
+    Message::new(ERRCODE_SUCCESSFUL_COMPLETION, fact, "")
 }
 
 pub fn too_many_rows(limit: usize) -> Message {

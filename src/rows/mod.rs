@@ -9,6 +9,7 @@ use pgrx::pg_sys;
 
 use crate::pg::{Heap, Node, ScanNode, Slot};
 use crate::settings;
+use features::Files;
 use store::Store;
 
 /// The most that a row takes, and how often it is checked that so much is there.
@@ -27,6 +28,8 @@ pub struct Rows<'q> {
     source: Source<'q>,
     /// The node's parent reads no column, as when it only counts.
     is_blank: bool,
+    /// Where the rows' features spill to.
+    pub files: Files,
 }
 
 impl<'q> Rows<'q> {
@@ -42,7 +45,7 @@ impl<'q> Rows<'q> {
             true => Source::Heap(Heap::new(&slot)),
             false => Source::Store(Store::new(&slot, &kept)),
         };
-        Self { slot, source, is_blank: output.is_empty() }
+        Self { slot, source, is_blank: output.is_empty(), files: Files::default() }
     }
 
     /// The row that is shown.
@@ -101,6 +104,7 @@ impl<'q> Rows<'q> {
 
     pub fn clear(&mut self) {
         self.slot.clear();
+        self.files.close_dropped();
         match &mut self.source {
             Source::Store(store) => store.clear(),
             Source::Heap(heap) => heap.clear(&mut self.slot),

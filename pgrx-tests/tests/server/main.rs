@@ -5,6 +5,7 @@ mod database;
 mod estimates;
 mod example;
 mod faults;
+mod features;
 mod generated;
 mod guarantee;
 mod isolation;

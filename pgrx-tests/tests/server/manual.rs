@@ -10,6 +10,9 @@ const TABLES: &str = "
     CREATE FUNCTION llm_is_spam_batch(bodies text[]) RETURNS boolean[] LANGUAGE sql RETURN ARRAY(SELECT llm_is_spam(body) FROM unnest(bodies) body);
     CREATE TABLE loan AS SELECT id, id % 7 AS grade FROM generate_series(1, 2000) id;
     CREATE FUNCTION good_credit(id int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN id % 7 < 3; END';
+    CREATE TABLE ours AS SELECT id, 'Item ' || md5(id::text) AS name, id * 3 AS price FROM generate_series(1, 40) id;
+    CREATE TABLE theirs AS SELECT id, upper(name) AS name, price + 1 AS price FROM ours;
+    CREATE FUNCTION llm_is_same(a text, b text) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN upper(a) = b; END';
     CREATE TABLE orders AS SELECT md5(id::text) AS o_comment FROM generate_series(1, 2000) id;
     CREATE TABLE emp AS SELECT id, id % 100 AS salary FROM generate_series(1, 100000) id;
     CREATE TABLE sale AS SELECT 3 * id AS emp FROM generate_series(1, 20000) id;

@@ -1,15 +1,14 @@
 //! Reads a level's rows, with their scores, keys and features.
 
 use approx_answers::{Key, first_rows, mix};
-use approx_learn::{Builder, Kind, Value};
 use approx_select::{Duplicates, Method, Population, Request};
 
 use crate::calls::Answers;
 use crate::error::check_for_interrupts;
 use crate::filter::prefilters::Screen;
 use crate::pg::{Expression, Slot};
-use crate::rows::features::Reader;
-use crate::rows::{Rows, messages};
+use crate::rows::Rows;
+use crate::rows::features::{Collector, Reader};
 
 /// What to compute from each row.
 pub struct Loader<'a> {
@@ -53,39 +52,31 @@ impl Loader<'_> {
         answers: impl Fn(&Slot) -> Option<&'a Answers<'a>>,
     ) -> Loaded {
         let (mut scores, mut keys) = (Vec::new(), Vec::new());
-        let mut kinds: Vec<_> =
-            self.features.iter().map(|reader| (reader.name.clone(), reader.kind())).collect();
         // With nothing else to learn from, their weights make a score that needs no label.
-        let learns_tests = request.uses_features() && (self.proxy.is_some() || !kinds.is_empty());
-        kinds.extend(
-            self.screen
-                .evidence()
-                .filter(|_| learns_tests)
-                .map(|name| (name.to_owned(), Kind::Number)),
-        );
-        let names = kinds.iter().flat_map(|kind| kind.0.bytes());
-        let (fingerprint, learns) = (names.map(u64::from).fold(0, mix), !kinds.is_empty());
-        let mut builder = Builder::new(kinds);
+        let learns_tests =
+            request.uses_features() && (self.proxy.is_some() || !self.features.is_empty());
+        let tests = Vec::from_iter(self.screen.evidence().filter(|_| learns_tests));
+        let names = self.features.iter().map(|reader| reader.name.as_str()).chain(tests.clone());
+        let fingerprint = names.flat_map(str::bytes).map(u64::from).fold(0, mix);
+        let learns = !self.features.is_empty() || !tests.is_empty();
+        let mut collector = Collector::new("approx.filter", self.features, &tests, &rows.files);
         rows.read_all(|row| {
             let screened = self.screen.score(row, |index, passed| {
                 if learns_tests {
-                    builder.push(self.features.len() + index, Value::Number(passed.into()));
+                    collector.push_extra(index, passed.into());
                 }
             });
             scores.push(self.proxy.map_or(screened, |proxy| proxy.score(row)));
-            for (index, reader) in self.features.iter().enumerate() {
-                reader.read(row, |value| builder.push(index, value));
+            if learns {
+                collector.push(row);
             }
             if let Some(answers) = answers(row) {
                 keys.push(answers.key(row));
             }
-            if learns && !builder.fits() {
-                messages::features_too_large().raise();
-            }
         });
         let firsts = first_rows(&keys, &mut check_for_interrupts);
         let has_features = learns || request.method == Method::Groups;
-        let features = has_features.then(|| builder.finish(&scores, &mut check_for_interrupts));
+        let features = has_features.then(|| collector.finish(&mut scores));
         Loaded {
             population: Population {
                 scores,

@@ -23,6 +23,7 @@ impl Oracle for PaidOracle<'_, '_> {
 
     fn poll(&mut self) {
         check_for_interrupts();
+        self.payer.account.report_between_calls();
     }
 
     fn is_watching(&self) -> bool {

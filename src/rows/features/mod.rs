@@ -1,7 +1,9 @@
 //! The values that a filter learns from: those that the call names, or else the columns of the
 //! predicate's tables.
 
+mod collector;
 mod defaults;
+mod files;
 mod reader;
 
 use pgrx::pg_sys::{self, Query, Var};
@@ -9,7 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::pg::{self, Node, Ref};
 use crate::rows::messages;
+pub use collector::Collector;
 pub use defaults::{Source, by_default};
+pub use files::Files;
 pub use reader::Reader;
 use reader::Type;
 
@@ -20,6 +24,8 @@ pub struct Feature {
     is_named: bool,
     /// For a table's column that the call did not name.
     source: Option<Source>,
+    /// Its place in the range table, if it reads one relation alone.
+    relation: Option<usize>,
 }
 
 impl Feature {
@@ -44,7 +50,8 @@ pub fn of<'a>(
     for column in columns {
         let kind = Type::of(column).expect("only usable columns are chosen");
         let source = column.cast().and_then(|column| Source::of(query, column));
-        let feature = Feature { name: name(query, column), kind, is_named: false, source };
+        let (name, relation) = (name(query, column), relation(column));
+        let feature = Feature { name, kind, is_named: false, source, relation };
         found.push((feature, kind.prepare(column)));
     }
     add(query, named, None, &mut found);
@@ -69,7 +76,8 @@ fn add<'a>(
     if let Some(row) = value.cast::<pg_sys::RowExpr>() {
         return row.args().into_iter().for_each(|value| add(query, value, None, found));
     } else if let Some(kind) = Type::of(value) {
-        let feature = Feature { name: label.clone(), kind, is_named: true, source: None };
+        let (name, relation) = (label.clone(), relation(value));
+        let feature = Feature { name, kind, is_named: true, source: None, relation };
         found.push((feature, kind.prepare(value)));
     } else {
         for (name, field) in value.fields().unwrap_or_default() {
@@ -79,6 +87,11 @@ fn add<'a>(
     if found.len() == before && !is_field {
         messages::unusable_feature(&label, &pg::type_name(value.kind())).raise();
     }
+}
+
+fn relation(value: Node) -> Option<usize> {
+    let mut relations = value.find::<Var>().map(|column| column.varno as usize);
+    relations.next().filter(|&first| relations.all(|other| other == first))
 }
 
 /// A column's name, or a description of an expression.

@@ -54,6 +54,7 @@ impl Type {
 
 pub struct Reader<'q> {
     pub name: String,
+    pub(super) relation: Option<usize>,
     kind: Type,
     base: BaseType,
     value: Expression<'q>,
@@ -63,10 +64,16 @@ impl<'q> Reader<'q> {
     /// `value` is the feature's own expression.
     pub fn new(feature: &Feature, value: Expression<'q>) -> Self {
         let base = BaseType::of(value.layout().kind());
-        Self { name: feature.name.clone(), kind: feature.kind, base, value }
+        Self {
+            name: feature.name.clone(),
+            relation: feature.relation,
+            kind: feature.kind,
+            base,
+            value,
+        }
     }
 
-    pub fn kind(&self) -> Kind {
+    pub(super) fn kind(&self) -> Kind {
         match self.kind {
             Type::Number => Kind::Number,
             Type::Time => Kind::Time,
@@ -76,22 +83,26 @@ impl<'q> Reader<'q> {
         }
     }
 
-    pub fn read(&self, row: &Slot, take: impl FnOnce(Value)) {
-        let value = self.value.value(row);
+    /// Gives the builder this feature's value. If values are likely to repeat, one that is stored as
+    /// an earlier one was is not unpacked again.
+    pub(super) fn push(&self, row: &Slot, builder: &mut Builder, index: usize, repeats: bool) {
+        let (value, layout) = (self.value.value(row), self.value.layout());
+        let is_long = matches!(self.kind, Type::Text | Type::Array | Type::Embedding);
+        let key = if repeats && is_long { value.image(layout) } else { None };
+        if key.is_some_and(|key| builder.repeat(index, key)) {
+            return;
+        }
+        let mut push =
+            |value: Option<Value>| builder.push_keyed(index, value.unwrap_or(Value::Null), key);
         let text = match self.kind {
-            Type::Number | Type::Time => {
-                return take(value.amount(self.base).map_or(Value::Null, Value::Number));
-            }
+            Type::Number | Type::Time => return push(value.amount(self.base).map(Value::Number)),
             Type::Array | Type::Embedding => {
                 let floats = value.amounts(self.base, Builder::MAX_DIMENSIONS);
-                return take(floats.as_deref().map_or(Value::Null, Value::Vector));
+                return push(floats.as_deref().map(Value::Vector));
             }
             Type::Category => value.printed().map(|text| text.to_bytes()),
-            // Half, since a byte of a legacy encoding may decode to two.
-            Type::Text => {
-                value.text_prefix(self.value.layout(), Builder::MAX_TEXT_BYTES as i32 / 2)
-            }
+            Type::Text => value.text_prefix(layout, Builder::MAX_TEXT_BYTES as i32),
         };
-        take(text.map(pg::decode).as_deref().map_or(Value::Null, Value::Text));
+        push(text.map(pg::decode).as_deref().map(Value::Text));
     }
 }
