@@ -6,7 +6,9 @@
 mod estimates;
 mod features;
 mod figures;
+mod joins;
 mod latency;
+mod learning;
 mod plot;
 mod prediction;
 mod prefilters;
@@ -23,8 +25,17 @@ use anyhow::{Context, Result, bail};
 
 use session::Session;
 
-const PARTS: [&str; 7] =
-    ["proxies", "features", "scale", "latency", "prediction", "prefilters", "estimates"];
+const PARTS: [&str; 9] = [
+    "proxies",
+    "features",
+    "joins",
+    "learning",
+    "scale",
+    "latency",
+    "prediction",
+    "prefilters",
+    "estimates",
+];
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -38,6 +49,7 @@ fn main() -> Result<()> {
     for part in parts {
         match part {
             "scale" => scale::run(&mut session)?,
+            "learning" => learning::run(&mut session)?,
             "prediction" => prediction::run(&mut session)?,
             "prefilters" => prefilters::run(&mut session.client, runs)?,
             "estimates" => estimates::run(&mut session.client)?,
@@ -46,6 +58,7 @@ fn main() -> Result<()> {
                 bail!("set DATA to the folder that holds peers.csv and the data sets")
             }
             "proxies" => proxies::run(&mut session, runs)?,
+            "joins" => joins::run(&mut session, runs.div_ceil(20))?,
             // Each of these runs trains models, and so takes far longer.
             _ => features::run(&mut session, runs.div_ceil(5))?,
         }

@@ -30,7 +30,7 @@ fn seconds(client: &mut Client, query: &str) -> Result<f64> {
 }
 
 /// The most private memory that the backend has had, but for what it shares and what it has mapped.
-fn peak_bytes(client: &mut Client) -> Result<f64> {
+pub fn peak_bytes(client: &mut Client) -> Result<f64> {
     let query = r"SELECT sum(substring(pg_read_file('/proc/self/status') FROM line || ':\s*(\d+)')::float8 * sign) * 1024
                   FROM (VALUES ('VmHWM', 1), ('RssShmem', -1), ('RssFile', -1)) lines (line, sign)";
     Ok(client.query_one(query, &[])?.get(0))

@@ -49,27 +49,34 @@ impl Session {
         Ok(Self { client, data: data.to_owned() })
     }
 
-    /// Makes `truth` of a set's `id` and `label`, and `item` of all its columns but the label.
-    pub fn load(&mut self, set: &str) -> Result<u64> {
-        let path = self.data.join(format!("{set}.csv.gz"));
+    /// Makes a table of a file in the folder, and gives its number of rows.
+    pub fn copy(&mut self, table: &str, file: &str) -> Result<u64> {
+        let path = self.data.join(format!("{file}.csv.gz"));
         let mut load = || -> Result<u64> {
             let mut text = Vec::new();
             GzDecoder::new(File::open(&path)?).read_to_end(&mut text)?;
             self.client.batch_execute(&format!(
-                "DROP TABLE IF EXISTS truth, item; CREATE TABLE item ({})",
+                "DROP TABLE IF EXISTS {table}; CREATE TABLE {table} ({})",
                 columns(&text)?
             ))?;
-            let mut copy = self.client.copy_in("COPY item FROM STDIN (FORMAT csv, HEADER)")?;
+            let mut copy =
+                self.client.copy_in(&format!("COPY {table} FROM STDIN (FORMAT csv, HEADER)"))?;
             copy.write_all(&text)?;
-            let rows = copy.finish()?;
-            self.client.batch_execute(
-                "CREATE TABLE truth AS SELECT id, label::boolean FROM item; ALTER TABLE truth ADD PRIMARY KEY (id);
-                 ALTER TABLE item DROP COLUMN label; ANALYZE truth, item",
-            )?;
-            Ok(rows)
+            Ok(copy.finish()?)
         };
         let rows = load().with_context(|| format!("could not load {}", path.display()))?;
-        eprintln!("{set}: {rows} rows");
+        eprintln!("{file}: {rows} rows");
+        Ok(rows)
+    }
+
+    /// Makes `truth` of a set's `id` and `label`, and `item` of all its columns but the label.
+    pub fn load(&mut self, set: &str) -> Result<u64> {
+        let rows = self.copy("item", set)?;
+        self.client.batch_execute(
+            "DROP TABLE IF EXISTS truth;
+             CREATE TABLE truth AS SELECT id, label::boolean FROM item; ALTER TABLE truth ADD PRIMARY KEY (id);
+             ALTER TABLE item DROP COLUMN label; ANALYZE truth, item",
+        )?;
         Ok(rows)
     }
 
