@@ -30,9 +30,9 @@ weaken "a claim is one error too tight" ladder.rs \
     'rung.bound as usize + 1' 'rung.bound as usize + 2' a_few_hidden_matches
 weaken "a ladder's risk is halved" ladder.rs \
     'broken += missing;' 'broken += missing / 2.0;' impostors_on_top
-weaken "audits are a fifth rarer than claimed" mod.rs \
+weaken "audits are a fifth rarer than claimed" offer.rs \
     'coin < rate' 'coin < rate * 0.8' many_hidden_matches
-weaken "a sweep forgives every other catch" mod.rs \
+weaken "a sweep forgives every other catch" offer.rs \
     'sweep.caught += 1;' 'sweep.caught += row % 2;' precision_under_a_budget
 weaken "a cut is two matches too high" sample.rs \
     'law.cdf(index)' 'law.cdf(index.saturating_sub(2))' recall_under_a_budget_by_one_uniform_sample

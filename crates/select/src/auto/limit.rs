@@ -6,7 +6,6 @@ use super::joint::{Plan, Targets};
 use super::planner::Planner;
 use super::posterior::Posterior;
 use super::spare;
-use crate::certify::Side;
 use crate::labels::Spent;
 use crate::{Goal, Limit, Request};
 
@@ -26,7 +25,7 @@ pub fn run(planner: &mut Planner, request: &Request, limit: Limit) -> Result<(),
         }
         // A batch is sent whole, so it holds no more rows than are expected to be needed.
         let rows = planner.batch().min(needed.max(missing));
-        planner.evaluate_from(Side::Accept, rows as usize)?;
+        planner.evaluate_likeliest(rows as usize)?;
     }
     Ok(())
 }

@@ -6,6 +6,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `planner` | Keeps the ranking up to date, and takes open rows to the certifier. |
+//! | `batches` | Cuts requests to whole batches. |
 //! | `scorer` | Trains the learned score again as labels arrive. |
 //! | `strata` | Cuts the ranking into strata, and finds open rows in the order of belief. |
 //! | `model` | Fits each stratum's match rate: a line in the log-odds plus a random walk. |
@@ -17,6 +18,7 @@
 //! The constants were chosen on generated tables and on the benchmark's tabular and text sets, not
 //! on its nine proxy sets. No constant is specific to a set.
 
+mod batches;
 mod design;
 mod joint;
 mod limit;

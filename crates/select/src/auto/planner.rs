@@ -8,17 +8,15 @@ use rand::rngs::StdRng;
 use super::posterior::Posterior;
 use super::scorer::Scorer;
 use super::strata::{BLUR, Strata};
-use super::{droppable, spare};
+use super::{batches, droppable, spare};
 use crate::certify::{Bounds, Certifier, Rung, Side};
 use crate::labels::Spent;
 use crate::ranking::Ranking;
 use crate::report::Answer;
-use crate::{Duplicates, Population, Progress};
+use crate::{Population, Progress};
 
 /// A sweep may run past its end by this share of the calls so far, so as to pay in larger lots.
 const OVERRUN: f64 = 1.0 / 512.0;
-/// An oracle's batches are filled only up to this share of the rows, or learning would overpay.
-const BATCH_SHARE: f64 = 1.0 / 20.0;
 
 /// From this many calls on, the model of a proxy hardly moves.
 const SETTLED_CALLS: f64 = 2000.0;
@@ -35,7 +33,7 @@ pub struct Planner<'a, 'l, 'o> {
     strata: Strata,
     /// The rows that each side's sweep passed, in that order.
     passed: [Vec<u32>; 2],
-    retracted: usize,
+    retracted: u64,
     pub progress: Option<ProgressFn<'a>>,
 }
 
@@ -78,19 +76,12 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
 
     /// How many calls to make before the next fit.
     pub fn batch(&self) -> f64 {
-        let together = self.together();
+        let together = batches::size(self.certifier.labels()) as f64;
         // Once a proxy's worth is well known, the next fit can wait.
         let settled =
             if self.is_learning() { 0.0 } else { (self.calls() - SETTLED_CALLS).max(0.0) };
         let least = (f64::from(self.certifier.labels().rows()).sqrt() / 16.0).max(8.0);
         ((0.15 * self.calls() + 0.35 * settled).max(least) / together).floor().max(1.0) * together
-    }
-
-    /// How many calls are worth making at once, even if the first might have made the last needless.
-    fn together(&self) -> f64 {
-        let labels = self.certifier.labels();
-        let most = (f64::from(labels.rows()) * BATCH_SHARE).floor().max(1.0);
-        (labels.batch_size() as f64).min(most)
     }
 
     /// Fits the models to the labels so far, and reorders the open rows by them.
@@ -137,17 +128,17 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         self.track(|certifier| certifier.evaluate(rows))
     }
 
-    /// The open rows at a side's end: at most `calls`, and only until they and their duplicates are `rows`.
+    /// The open rows from a side's end, as [`batches::take`] cuts them.
     fn outermost(&mut self, side: Side, calls: usize, rows: u64) -> Vec<u32> {
         let ranked = self.strata.rows_from(side, &self.certifier).into_iter().flatten();
         let open = ranked.filter(|&row| self.certifier.is_open(row));
-        covering(open, self.certifier.labels().duplicates(), rows).take(calls).collect()
+        batches::take(self.certifier.labels(), open, calls, rows)
     }
 
-    /// Evaluates up to this many open rows at a side's end.
-    pub fn evaluate_from(&mut self, side: Side, calls: usize) -> Result<(), Spent> {
-        let rows = self.outermost(side, calls, self.bounds().open);
-        self.evaluate(rows)
+    /// Evaluates up to this many of the likeliest open rows, even if that leaves a batch part empty.
+    pub fn evaluate_likeliest(&mut self, calls: usize) -> Result<(), Spent> {
+        let rows = self.outermost(Side::Accept, calls, self.bounds().open);
+        self.evaluate(rows.into_iter().take(calls))
     }
 
     /// Evaluates open rows from a side's end, until it has made `calls` calls or the bounds are good
@@ -163,10 +154,13 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
             && let bounds @ Bounds { open: 1.., .. } = self.bounds()
             && let Some(too_few) = spare(bounds.open, |rows| !is_enough(bounds.confirming(rows)))
         {
-            // Even if all these rows match, none of their calls is needless.
+            // Even if all these rows match, only the calls that fill the last batch are needless.
             let most =
                 ((stop - self.calls()).ceil() as usize).min(self.certifier.labels().max_lot());
             let mut rows = self.outermost(side, most, too_few + 1);
+            // The last batch need hold no more rows than are enough if none matches.
+            let is_short = |rows| !is_enough(Bounds { open: bounds.open - rows, ..bounds });
+            rows.truncate(spare(bounds.open, is_short).unwrap_or(0).max(too_few) as usize + 1);
             // If all will be paid for, their own order is kinder to the cache.
             let labels = self.certifier.labels();
             if labels.wanted.is_none() && rows.len() as u64 <= labels.calls_left() {
@@ -186,13 +180,17 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
     ) -> Result<bool, Spent> {
         let (bounds, labels) = (self.bounds(), self.certifier.labels());
         let too_few = spare(labels.max_lot() as u64, |rows| !is_enough(bounds.mending(side, rows)));
-        // Rows that mend nothing would each take a batch of their own.
-        let least = (self.retracted / 2).min(labels.batch_size() - 1) as u64;
         let last = std::iter::from_fn(|| self.passed[side as usize].pop());
         let unseen = last.filter(|&row| labels.get(row).is_none());
-        let rows = covering(unseen, labels.duplicates(), too_few.unwrap_or(0).max(least) + 1);
-        let rows: Vec<u32> = rows.take(labels.calls_left().max(1) as usize).collect();
-        self.retracted += rows.len();
+        let calls = labels.calls_left().max(1) as usize;
+        // Rows that mend nothing would each take a batch of their own.
+        let wanted = too_few.unwrap_or(0) + 1;
+        let wanted = wanted.max((2 * wanted + self.retracted).min(labels.batch_size() as u64));
+        let mut rows = batches::take(labels, unseen, calls, wanted);
+        // The rows that would only fill the last batch stay passed.
+        let needed = rows.len().min(wanted as usize);
+        self.passed[side as usize].extend(rows.drain(needed..).rev());
+        self.retracted += rows.len() as u64;
         self.evaluate(rows.iter().copied()).map(|()| !rows.is_empty())
     }
 
@@ -207,7 +205,23 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         // The low end is probed for only as long as it holds matches.
         let (shallow, deep) = pairs.split_at(pairs.len().min(PROBED_NON_MATCHES));
         let sure = shallow.iter().flatten().chain(deep.iter().map(|pair| &pair[0]));
-        self.evaluate(sure.copied().take(most.ceil() as usize))?;
+        let sure: Vec<u32> = sure.copied().take(most.ceil() as usize).collect();
+        let labels = self.certifier.labels();
+        if let size @ 2.. = batches::size(labels)
+            && most >= size as f64
+        {
+            // Rows at even steps fill the batch, and stand in for the rest of the probe.
+            let (calls, ranked) = (sure.len().max(1), &self.strata.rows);
+            let step = ranked.len() / (calls.next_multiple_of(size) - sure.len() + 1);
+            let others = ranked.iter().step_by(step.max(1)).skip(1).copied();
+            return self.evaluate(batches::take(
+                labels,
+                sure.into_iter().chain(others),
+                calls,
+                u64::MAX,
+            ));
+        }
+        self.evaluate(sure)?;
         let mut non_matches = 0;
         for &[_, low] in &pairs {
             if self.calls() < stop && non_matches < PROBED_NON_MATCHES {
@@ -220,13 +234,18 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
 
     /// Evaluates a batch of the rows that [`Strata::spread`] picks, and at least one if any is open.
     pub fn explore(&mut self, window: Option<Range<f64>>) -> Result<(), Spent> {
-        let draws = self.batch().min(self.certifier.labels().max_lot() as f64 / 2.0);
+        let labels = self.certifier.labels();
+        let draws = self.batch().min(labels.max_lot() as f64 / 2.0);
         let mut picked = HashSet::new();
         let mut is_free = |row| self.certifier.is_open(row) && picked.insert(row);
         let strata = self.strata.spread(window, draws, self.rng).into_iter();
         let rows: Vec<u32> =
             strata.filter_map(|index| self.strata.any_row(index, &mut is_free, self.rng)).collect();
-        if rows.is_empty() { self.evaluate_from(Side::Accept, 1) } else { self.evaluate(rows) }
+        // The likeliest rows make up for any that the window lacked.
+        let calls = rows.len().max(1);
+        let others = self.strata.open_rows(&self.certifier).filter(|row| !picked.contains(row));
+        let rows = batches::take(labels, rows.into_iter().chain(others), calls, u64::MAX);
+        self.evaluate(rows)
     }
 
     /// Offers open rows to a sweep, from its side's end, until the ladder or the rows run out, or
@@ -240,7 +259,8 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         self.certifier.start(side, ladder);
         let mut next_fit = self.calls() + self.batch();
         while self.certifier.is_sweeping(side) {
-            let audits = self.together().max(self.calls() * OVERRUN) as usize;
+            let together = batches::size(self.certifier.labels());
+            let audits = ((self.calls() * OVERRUN) as usize / together).max(1) * together;
             let Some(rows) = self.strata.rows_from(side, &self.certifier) else { break };
             let result = self.certifier.offer(side, rows, audits, &mut self.passed[side as usize]);
             self.strata.close(self.certifier.take_closed());
@@ -283,17 +303,4 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         let bounds = self.bounds();
         self.answer(bounds.open - droppable(bounds, target).unwrap_or(0))
     }
-}
-
-/// The first rows, until they and their duplicates are `wanted`. It takes no more than it gives.
-fn covering(
-    mut rows: impl Iterator<Item = u32>,
-    duplicates: &Duplicates,
-    mut wanted: u64,
-) -> impl Iterator<Item = u32> {
-    std::iter::from_fn(move || {
-        let row = (wanted > 0).then(|| rows.next())??;
-        wanted = wanted.saturating_sub(duplicates.of(row).count() as u64);
-        Some(row)
-    })
 }

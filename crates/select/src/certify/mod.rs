@@ -6,6 +6,7 @@
 
 mod bounds;
 mod ladder;
+mod offer;
 mod sample;
 mod sweep;
 
@@ -18,19 +19,10 @@ use crate::labels::{Labels, Spent};
 use crate::report::{Answer, Progress};
 pub use bounds::Bounds;
 pub use ladder::{EXACT_STEPS, Rung, risk};
+use offer::Toss;
 pub use sample::last_safe_match;
 pub use sweep::Side;
 use sweep::{Place, Sweep, Tally};
-
-/// The most coins that are tossed ahead.
-const MAX_TOSSES: usize = 1 << 16;
-
-/// A row, and a number drawn uniformly from [0, 1).
-type Toss = (u32, f64);
-
-fn is_audit(coin: f64, rate: f64) -> bool {
-    coin < rate
-}
 
 pub struct Certifier<'l, 'o> {
     labels: &'l mut Labels<'o>,
@@ -155,75 +147,6 @@ impl<'l, 'o> Certifier<'l, 'o> {
     pub fn is_sweeping(&self, side: Side) -> bool {
         let sweep = &self.sweeps[side as usize];
         sweep.rung < sweep.ladder.len()
-    }
-
-    /// Offers the open ones among `rows` to a sweep, which audits or passes each on the toss of a
-    /// coin, until about `audits` are audited. Appends those that it passes to `passed`.
-    ///
-    /// The coins are tossed ahead, so that the audits can be paid for together. Their answers are
-    /// held back until each row's turn, so the outcome is that of offering the rows one by one.
-    pub fn offer(
-        &mut self,
-        side: Side,
-        rows: impl Iterator<Item = u32>,
-        audits: usize,
-        passed: &mut Vec<u32>,
-    ) -> Result<(), Spent> {
-        if self.labels.calls_left() == 0 {
-            return Err(Spent);
-        }
-        let mut tosses = std::mem::take(&mut self.tosses);
-        let (rate, mut due) = (self.sweeps[side as usize].rate(), 0);
-        for row in rows.filter(|&row| self.open.contains(row as usize)).take(MAX_TOSSES) {
-            let coin = self.coins.random();
-            tosses.push((row, coin));
-            due += usize::from(is_audit(coin, rate));
-            if due == audits {
-                break;
-            }
-        }
-        let result = self.play(side, &tosses, passed);
-        tosses.clear();
-        self.tosses = tosses;
-        self.labels.settle();
-        self.tally_answers();
-        result
-    }
-
-    /// Takes rows through a sweep in order, each with its coin.
-    fn play(&mut self, side: Side, tosses: &[Toss], passed: &mut Vec<u32>) -> Result<(), Spent> {
-        self.labels.poll();
-        for (turn, &(row, coin)) in tosses.iter().enumerate() {
-            if !self.is_sweeping(side) {
-                break;
-            } else if !self.is_open(row) {
-                continue;
-            }
-            let sweep = &mut self.sweeps[side as usize];
-            let rate = sweep.rate();
-            if !is_audit(coin, rate) {
-                sweep.tallies[sweep.rung].unseen += 1;
-                let place = Place::new(side, sweep.rung);
-                self.pass(row, place);
-                passed.push(row);
-                continue;
-            }
-            let matched = self.labels.reveal(row).or_else(|| {
-                let mut due = tosses[turn..].iter().filter(|toss| is_audit(toss.1, rate));
-                // If the calls run out, the sweep goes on to the first audit that has no answer.
-                let (Ok(()) | Err(Spent)) = due.try_for_each(|toss| self.labels.enqueue(toss.0));
-                let (Ok(()) | Err(Spent)) = self.labels.pay(None);
-                self.labels.reveal(row)
-            });
-            if side.is_error(matched.ok_or(Spent)?) {
-                sweep.caught += 1;
-                if sweep.caught == sweep.ladder[sweep.rung].catches {
-                    (sweep.rung, sweep.caught) = (sweep.rung + 1, 0);
-                }
-            }
-            self.tally_answers();
-        }
-        Ok(())
     }
 
     /// Ends a side's sweep and gives up its last rung, whose unseen rows are open again.

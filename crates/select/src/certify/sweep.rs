@@ -56,6 +56,15 @@ impl Sweep {
         self.ladder[self.rung].rate
     }
 
+    pub fn highest_rate(&self) -> f64 {
+        self.ladder.iter().map(|rung| rung.rate).fold(0.0, f64::max)
+    }
+
+    pub fn catches_left(&self) -> usize {
+        let rungs = &self.ladder[self.rung..];
+        rungs.iter().map(|rung| rung.catches as usize).sum::<usize>() - self.caught as usize
+    }
+
     pub fn unseen(&self) -> u64 {
         self.tallies.iter().map(|tally| tally.unseen).sum()
     }

@@ -2,6 +2,7 @@
 
 use approx_select::Limit;
 
+use crate::learned::with_features;
 use crate::table::{Outcome, Table, request};
 
 fn calls(table: &Table) -> f64 {
@@ -102,8 +103,28 @@ fn batches_are_full_and_add_few_calls() {
         };
         let (alone, together) = (calls(None), calls(Some(64)));
         let waits = table.mean(&request, |outcome| outcome.batches as f64);
-        assert!(together < 1.03 * alone, "{request:?}: {together} against {alone}");
-        assert!(waits < alone / 28.0, "{request:?}: {waits} batches for {alone} calls");
+        assert!(together < 1.03 * alone + 64.0, "{request:?}: {together} against {alone}");
+        assert!(waits < alone / 40.0, "{request:?}: {waits} batches for {alone} calls");
+    }
+}
+
+/// The time of a run is its rounds, of which each waits for one batch.
+#[test]
+fn both_targets_take_few_more_rounds_than_their_calls_fill() {
+    let request = request(Some(0.9), Some(0.9), 0.95, None, "auto");
+    let tables = [
+        Table::ranked(20_000, |row| row < 6000),
+        Table::ranked(20_000, |row| row < 100),
+        Table::separated(20_000, 10_000, 3.0),
+        Table::calibrated(20_000, 4),
+        Table::calibrated(4000, 4).repeated(|_| 5),
+        with_features(20_000, 4, |x, _| x[0] + x[1] > 1.3),
+    ];
+    for (index, table) in tables.into_iter().enumerate() {
+        for run in (Table { batch_size: Some(64), ..table }).runs(&request, 5) {
+            let (rounds, calls) = (run.batches as f64, run.report.calls as f64);
+            assert!(rounds <= 1.35 * calls / 64.0, "table {index}: {rounds} for {calls} calls");
+        }
     }
 }
 
@@ -113,7 +134,7 @@ fn batches_add_few_calls_to_a_small_table() {
         let mut table = Table::calibrated(rows, 4);
         let alone = calls(&table);
         table.batch_size = Some(64);
-        assert!(calls(&table) < 1.06 * alone, "{} against {alone}", calls(&table));
+        assert!(calls(&table) < alone + 0.07 * rows as f64, "{} against {alone}", calls(&table));
     }
 }
 

@@ -6,6 +6,7 @@ use approx_select::{
 };
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use statrs::distribution::{ContinuousCDF, Normal};
 
 #[derive(Default)]
 pub struct Table {
@@ -86,6 +87,16 @@ impl Table {
         let scores: Vec<f64> = (0..rows).map(|_| rng.random::<f64>().powi(power)).collect();
         let truth = scores.iter().map(|&score| rng.random_bool(score)).collect();
         Self { population: Population::distinct(scores), truth, batch_size: None }
+    }
+
+    /// Normal scores, whose mean is so many standard deviations higher for the first rows, which match.
+    pub fn separated(rows: usize, matches: usize, deviations: f64) -> Self {
+        let (mut rng, normal) = (StdRng::seed_from_u64(98), Normal::standard());
+        let mut table = Self::ranked(rows, |row| row < matches);
+        for (score, &matched) in table.population.scores.iter_mut().zip(&table.truth) {
+            *score = normal.inverse_cdf(rng.random()) + deviations * f64::from(matched);
+        }
+        table
     }
 
     /// Each row as many times as `copies` says, all sharing their arguments.
