@@ -132,8 +132,8 @@ impl<'a> TextQueue<'a> {
             let mut text = scratch.value(text).datum().expect("a string is not NULL");
             // SAFETY: the value has the column's type, and is copied to the store's own memory.
             unsafe {
-                let row_type = (*self.slot).tts_tupleDescriptor;
-                pg_sys::tuplestore_putvalues(self.store, row_type, &raw mut text, &mut false);
+                let (row_type, mut is_null) = ((*self.slot).tts_tupleDescriptor, false);
+                pg_sys::tuplestore_putvalues(self.store, row_type, &raw mut text, &raw mut is_null);
             }
         });
     }
