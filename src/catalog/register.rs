@@ -19,6 +19,22 @@ const REMEMBER: &str = "
     INSERT INTO approx._memories (function, role, max_age)
     SELECT id, $2, $3 FROM approx._functions WHERE signature = $1::regprocedure::text
     ON CONFLICT (function, role) DO UPDATE SET max_age = $3";
+/// Since version 0.1.1, it comes before the next. An answer outlives the rollback of the transaction
+/// that made its memory, so those that have had none for a day go too.
+const FORGET_ELSEWHERE: &str = "
+    WITH memories AS (
+        SELECT memory.id, memory.role
+        FROM approx._memories memory JOIN approx._functions own ON own.id = memory.function
+        WHERE own.signature = $1::regprocedure::text
+    ), answers AS (
+        DELETE FROM approx._answers
+        WHERE coalesce(role = $2, true) AND (other_memories && ARRAY(SELECT id FROM memories)
+            OR asked_at < now() - interval '1 day' AND memory NOT IN (SELECT id FROM approx._memories))
+    ), times AS (
+        DELETE FROM approx._forgotten WHERE $2 IS NULL AND memory IN (SELECT id FROM memories)
+    )
+    INSERT INTO approx._forgotten SELECT id, $2, clock_timestamp() FROM memories WHERE role IS NULL AND $2 IS NOT NULL
+    ON CONFLICT (memory, role) DO UPDATE SET forgotten_at = excluded.forgotten_at";
 const FORGET: &str = "
     WITH memories AS (
         SELECT memory.id, coalesce($2 IS NULL OR memory.role = $2, false) AS is_own
@@ -82,7 +98,11 @@ fn remember(call: Arguments) -> Value {
 pub fn forget(argument: Value) -> Oid {
     let predicate = function(argument.get(), "predicate");
     let scope = scope(predicate);
-    change(&[], |spi| spi.latest().write(FORGET, &[argument, spi.value(scope)]));
+    let commands =
+        super::named(c"_forgotten").map(|_| FORGET_ELSEWHERE).into_iter().chain([FORGET]);
+    change(&[], |spi| {
+        commands.for_each(|own| spi.latest().write(own, &[argument, spi.value(scope)]))
+    });
     predicate
 }
 
