@@ -23,9 +23,7 @@ impl<'a> ArrayBuilder<'a> {
     /// Copies a value that has the members' type, or is passed as that is.
     pub fn push(&mut self, value: Value) {
         let (element, datum) = (self.element.own(), value.datum().unwrap_or(Datum::null()));
-        // SAFETY: it only reads the catalogs.
-        let is_alike = || unsafe { pg_sys::IsBinaryCoercible(value.kind(), element) };
-        assert!(value.kind() == element || is_alike());
+        assert!(value.is_passed_as(element));
         // SAFETY: the value has that type, and is copied into the arena.
         unsafe {
             pg_sys::accumArrayResult(
@@ -52,6 +50,12 @@ impl<'a> ArrayBuilder<'a> {
 }
 
 impl Value<'_> {
+    /// Whether the datum is also a value of this type.
+    pub fn is_passed_as(self, kind: Oid) -> bool {
+        // SAFETY: it only reads the catalogs.
+        self.kind() == kind || unsafe { pg_sys::IsBinaryCoercible(self.kind(), kind) }
+    }
+
     /// An array's number of dimensions. NULL has none.
     pub fn dimensions(self) -> i32 {
         assert!(BaseType::of(self.kind()).element() != pg_sys::InvalidOid);

@@ -113,6 +113,7 @@ impl Relation {
             (pg_sys::OIDOID | pg_sys::REGCLASSOID, pg_sys::OIDOID) => pg_sys::F_OIDEQ,
             (pg_sys::TEXTOID, pg_sys::TEXTOID) => pg_sys::F_TEXTEQ,
             (pg_sys::UUIDOID, pg_sys::UUIDOID) => pg_sys::F_UUID_EQ,
+            (pg_sys::BYTEAOID, pg_sys::BYTEAOID) => pg_sys::F_BYTEAEQ,
             _ => panic!("a key has another type than its column"),
         };
         let (mut key, datum) = (Default::default(), value.datum().expect("a key is not NULL"));
