@@ -7,6 +7,7 @@
 mod arena;
 mod buffers;
 mod column_statistics;
+mod connection;
 mod datums;
 mod durable;
 mod exec;
@@ -51,6 +52,7 @@ use pgrx::pg_sys;
 
 pub use arena::*;
 pub use column_statistics::*;
+pub use connection::*;
 pub use datums::*;
 pub use durable::*;
 pub use exec::*;

@@ -338,3 +338,23 @@ pub fn is_bytewise(collation: Oid) -> bool {
         })
     }
 }
+
+/// Every setting, in the order of their names. The list lasts until one is added, or as long as the
+/// current memory context.
+pub unsafe fn all_settings<'a>() -> &'a [*mut pg_sys::config_generic] {
+    // SAFETY: the array has that many members.
+    unsafe {
+        since!(
+            16,
+            {
+                let mut count = 0;
+                let all = pg_sys::get_guc_variables(&mut count);
+                std::slice::from_raw_parts(all, count as usize)
+            },
+            std::slice::from_raw_parts(
+                pg_sys::get_guc_variables(),
+                pg_sys::GetNumConfigOptions() as usize
+            )
+        )
+    }
+}

@@ -14,3 +14,5 @@ pub use kept::Kept;
 pub use key::{Key, first_rows, mix};
 pub use log::{Found, Log, RunId};
 pub use reuse::{Identity, Memory, Reach};
+mod stamp;
+pub use stamp::{Ending, Writes};
