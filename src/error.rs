@@ -41,6 +41,14 @@ impl Message {
         Self { detail: Some(detail.into()), ..self }
     }
 
+    /// Adds a sentence to the hint.
+    pub fn advise(self, advice: Option<&str>) -> Self {
+        Self {
+            hint: advice.map_or(self.hint.clone(), |advice| format!("{} {advice}", self.hint)),
+            ..self
+        }
+    }
+
     /// Points at a place in the statement's text, given all that comes before it.
     pub fn after(self, before: &[u8]) -> Self {
         Self { position: characters(before) + 1, ..self }
@@ -120,6 +128,22 @@ pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
             Err(data) => raw::ReThrowError(data),
         }
     }
+}
+
+/// Runs `work`. If that fails with no hint of its own, the error gets the one that `hint` then gives.
+pub fn with_hint<T>(work: impl FnOnce() -> T, hint: impl FnOnce() -> Option<&'static str>) -> T {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|payload| {
+        if let Some(InFlight(error)) = payload.downcast_ref() {
+            // SAFETY: the error is still in its memory context, and the text goes beside it.
+            unsafe {
+                if let Some(hint) = hint().filter(|_| (**error).hint.is_null()) {
+                    (**error).hint =
+                        crate::pg::Arena::new((**error).assoc_context).run(|| encode(hint));
+                }
+            }
+        }
+        resume_unwind(payload)
+    })
 }
 
 /// Runs `work` in a subtransaction, and gives None if it fails. A cancel or a timeout is not caught.

@@ -1,14 +1,12 @@
 //! What one plan node has paid, over all its runs in a statement.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
-
-use approx_answers::Log;
 
 use super::progress::{Proven, Reporter};
 
 #[derive(Clone, Copy, Default)]
 pub struct Bill {
+    /// Those of paid functions, or the evaluations of an expression that has none.
     pub calls: u64,
     /// Answers that an earlier statement paid for.
     pub answers_reused: u64,
@@ -20,15 +18,13 @@ pub struct Account {
     pub number: u32,
     bill: Cell<Bill>,
     reporter: RefCell<Reporter>,
-    /// The answers that reach no further than this node.
-    pub(super) log: Rc<RefCell<Log>>,
 }
 
 impl Account {
     /// `subject` is the SQL function that notices speak of.
     pub(super) fn new(number: u32, subject: &'static str) -> Self {
         let reporter = RefCell::new(Reporter::new(subject));
-        Self { number, bill: Cell::default(), reporter, log: Rc::default() }
+        Self { number, bill: Cell::default(), reporter }
     }
 
     #[inline]

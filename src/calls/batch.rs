@@ -1,97 +1,95 @@
-//! Answers one part of a predicate for many rows at once, through a batch function.
+//! Calls that wait to be made together, through a batch function.
 
-use pgrx::pg_sys::{self, Oid};
+use std::collections::HashMap;
 
-use super::{inputs, messages};
-use crate::catalog::{self, Registration};
-use crate::pg::{self, Arena, Around, ArrayBuilder, Expression, Node, Ref, ScanNode, Value};
-use crate::rows::Rows;
+use approx_answers::Key;
+use pgrx::pg_sys::Oid;
 
-pub struct Batch<'q> {
-    registered: catalog::Batch,
-    call: Ref<'q, pg_sys::FuncExpr>,
-    is_strict: bool,
-    arguments: Vec<Expression<'q>>,
-    /// The part, given the call's result. None if the call is all of it.
-    rest: Option<Around<'q>>,
+use super::messages;
+use super::meter::Terms;
+use crate::pg::{self, ArrayBuilder, Layout, Owned, Value};
+
+pub struct Queued {
+    pub terms: Terms,
+    pub key: Option<Key>,
+    pub arguments: Vec<Owned>,
+    /// The rows that wait for it.
+    pub places: Vec<usize>,
 }
 
-impl<'q> Batch<'q> {
-    /// For the first call that has a batch function, among those that the part makes for every row.
-    pub fn of(
-        part: Node<'q>,
-        node: ScanNode<'q>,
-        registrations: &[(Oid, Registration)],
-    ) -> Option<Self> {
-        let mut pending = vec![part];
-        let (call, registered) = loop {
-            let next = pending.pop()?;
-            if let Some(call) = next.cast::<pg_sys::FuncExpr>()
-                && let Some((_, Registration { batch: Some(batch), .. })) =
-                    registrations.iter().find(|entry| entry.0 == call.funcid)
-            {
-                break (call, *batch);
-            }
-            pending.extend(inputs::sure_arguments(next).into_iter().rev());
+/// The calls of one function under one collation.
+#[derive(Default)]
+struct Line {
+    calls: Vec<Queued>,
+    by_key: HashMap<Key, usize>,
+}
+
+/// In the order that each function was first called, which is the order that a row needs them in.
+#[derive(Default)]
+pub struct Queue(Vec<((Oid, Oid), Line)>);
+
+impl Queue {
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|own| own.1.calls.len()).sum()
+    }
+
+    fn line(&mut self, terms: &Terms) -> &mut Line {
+        let name = (terms.function, terms.collation);
+        let place = self.0.iter().position(|own| own.0 == name).unwrap_or_else(|| {
+            self.0.push((name, Line::default()));
+            self.0.len() - 1
+        });
+        &mut self.0[place].1
+    }
+
+    /// Has a row wait for a call that is already queued. False if there is none with its key.
+    pub fn join(&mut self, terms: &Terms, key: Option<Key>, place: usize) -> bool {
+        let line = self.line(terms);
+        let found = key.and_then(|key| line.by_key.get(&key).copied());
+        found.inspect(|&at| line.calls[at].places.push(place)).is_some()
+    }
+
+    pub fn push(&mut self, call: Queued) {
+        let line = self.line(&call.terms);
+        line.by_key.extend(call.key.map(|key| (key, line.calls.len())));
+        line.calls.push(call);
+    }
+
+    /// The calls of a function that has a full batch, or with `is_last` of one that has any.
+    pub fn take(&mut self, is_last: bool) -> Option<Vec<Queued>> {
+        let is_due = |line: &&mut Line| {
+            let size = line.calls.first().and_then(|call| call.terms.batch).map(|batch| batch.size);
+            size.is_some_and(|size| is_last || line.calls.len() >= size)
         };
-        Some(Self {
-            registered,
-            is_strict: pg::is_strict(call.funcid),
-            arguments: call.args().into_iter().map(node.compiler()).collect(),
-            rest: (call.node() != part).then(|| node.compile_around(part, call.node())),
-            call,
-        })
+        Some(std::mem::take(self.0.iter_mut().map(|own| &mut own.1).find(is_due)?).calls)
     }
+}
 
-    pub fn size(&self) -> usize {
-        self.registered.size
-    }
-
-    /// Whether the part holds for each row. True beside that if the batch function was called.
-    pub fn holds(&self, rows: &mut Rows, chosen: &[u32]) -> (Vec<bool>, bool) {
-        pg::with_scratch(|arena| {
-            let types = pg::function_types(self.call.funcid).0.into_iter();
-            let mut arrays = Vec::from_iter(types.map(|kind| ArrayBuilder::new(arena, kind)));
-            let mut is_sent = Vec::new();
-            for &row in chosen {
-                rows.show(row);
-                let values =
-                    Vec::from_iter(self.arguments.iter().map(|own| own.value(rows.slot())));
-                let is_skipped = self.is_strict && values.iter().any(|value| value.is_null());
-                is_sent.push(!is_skipped);
-                if !is_skipped {
-                    arrays.iter_mut().zip(values).for_each(|(array, value)| array.push(value));
-                }
-            }
-            let sent = is_sent.iter().filter(|&&is_sent| is_sent).count();
-            let results = if sent == 0 { Vec::new() } else { self.send(arena, arrays, sent) };
-            let mut results = results.into_iter();
-            let holds = |(&row, is_sent): (&u32, bool)| {
-                let result = is_sent.then(|| results.next()).flatten();
-                let result = result.unwrap_or(arena.null(self.call.funcresulttype));
-                let Some(rest) = &self.rest else { return result.get() == Some(true) };
-                rows.show(row);
-                rest.is_true(rows.slot(), result)
-            };
-            (chosen.iter().zip(is_sent).map(holds).collect(), sent > 0)
-        })
-    }
-
-    fn send<'s>(
-        &self,
-        arena: Arena<'s>,
-        arrays: Vec<ArrayBuilder<'s>>,
-        sent: usize,
-    ) -> Vec<Value<'s>> {
-        let function = self.registered.function;
-        let arguments = Vec::from_iter(arrays.into_iter().map(ArrayBuilder::finish));
-        let reply = arena.invoke(function, &arguments, self.call.inputcollid);
+/// Calls the batch function once, and gives a result for each of the calls, which are of one function.
+pub fn send(calls: &[Queued]) -> Vec<Owned> {
+    let Terms { function, collation, batch, .. } = calls[0].terms;
+    let (batch, (types, result)) =
+        (batch.expect("only such calls are queued"), pg::function_types(function));
+    pg::with_scratch(|arena| {
+        let array = |(place, kind): (usize, Oid)| {
+            let mut array = ArrayBuilder::new(arena, kind);
+            calls.iter().for_each(|call| array.push(call.arguments[place].value(arena)));
+            array.finish()
+        };
+        let reply = arena.invoke(
+            batch.function,
+            &Vec::from_iter(types.into_iter().enumerate().map(array)),
+            collation,
+        );
         let problem = match (reply.dimensions(), reply.get::<Vec<Value>>()) {
             (_, None) => "NULL".to_owned(),
             (dimensions @ 2.., _) => format!("an array of {dimensions} dimensions"),
-            (_, Some(results)) if results.len() == sent => return results,
+            (_, Some(results)) if results.len() == calls.len() => {
+                let layout = Layout::of(result);
+                return results.into_iter().map(|value| Owned::new(value, layout)).collect();
+            }
             (_, Some(results)) => format!("an array of length {}", results.len()),
         };
-        messages::bad_reply(function, &problem, sent).raise()
-    }
+        messages::bad_reply(batch.function, &problem, calls.len()).raise()
+    })
 }

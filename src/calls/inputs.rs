@@ -4,6 +4,7 @@
 //! They are the columns and parameters that it reads, except that a cheap argument of a paid
 //! function stands for the columns inside it: `f(lower(name))` depends on `lower(name)`.
 
+use approx_answers::session;
 use pgrx::pg_sys::{self, BoolExprType, NodeTag, Oid, ParamKind};
 
 use crate::pg::{self, Layout, Node, Volatility, is_defined_by_user};
@@ -71,7 +72,7 @@ pub fn is_outer_parameter(node: Node) -> bool {
     node.is_parameter(ParamKind::PARAM_EXEC)
 }
 
-fn is_input(node: Node) -> bool {
+pub fn is_input(node: Node) -> bool {
     node.is_column() || is_outer_parameter(node)
 }
 
@@ -103,12 +104,19 @@ fn is_cheap(node: Node) -> bool {
         && node.cost().per_tuple <= CHEAP_OPERATORS * pg::operator_cost()
 }
 
-/// A volatile call that reads no input gives each row a value of its own, if it feeds a paid
-/// function or is built in, like `random()`. A counter or a sleep beside the real test does not.
+/// A volatile call gives each row a value of its own if it reads no input, or is one of the built-in
+/// random functions. A built-in counter or a sleep beside the real test does not.
 fn draws_a_value(node: Node, place: Place) -> bool {
-    node.cast::<pg_sys::FuncExpr>().is_some_and(|call| {
-        let is_source = !is_defined_by_user(call.funcid) && call.args().is_empty();
-        is_volatile(call.funcid) && (is_source || place.in_paid_call && !node.walk().any(is_input))
+    let call = node.cast::<pg_sys::FuncExpr>().filter(|call| is_volatile(call.funcid));
+    call.is_some_and(|call| match is_defined_by_user(call.funcid) {
+        true => {
+            !node.walk().any(is_input) && (place.in_paid_call || node.kind() != pg_sys::VOIDOID)
+        }
+        false => {
+            call.args().is_empty()
+                || place.in_paid_call && !node.walk().any(is_input)
+                || pg::function_name(call.funcid).is_some_and(|name| session::draws_values(&name))
+        }
     })
 }
 

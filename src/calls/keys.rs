@@ -3,10 +3,15 @@
 use std::hash::Hasher;
 
 use approx_answers::Key;
-use pgrx::pg_sys::{self, Datum};
+use approx_answers::reuse::Form;
+use pgrx::pg_sys::{self, Datum, Oid};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use crate::pg::{self, Expression, Layout, Slot, Value};
+use crate::pg::{self, Expression, Invocation, Layout, Slot, Value};
+
+thread_local! {
+    static SECRET: [u8; 16] = pg::random_bytes();
+}
 
 /// How keys are made.
 #[derive(Clone, Copy)]
@@ -14,22 +19,17 @@ pub enum Keys {
     /// The inputs themselves, which are short enough.
     Packed,
     /// A digest under a secret, so that nobody can find two inputs that are taken for equal.
-    Hashed([u8; 16]),
-    /// The same, of values in a form that outlives a dump and a restore.
-    Portable([u8; 16]),
+    Hashed([u8; 16], Form),
 }
 
 impl Keys {
     /// Keys that mean nothing outside this connection.
     pub fn local(inputs: &[Expression]) -> Self {
-        thread_local! {
-            static SECRET: [u8; 16] = pg::random_bytes();
-        }
         let bits: Option<usize> = inputs.iter().map(|input| Some(input.layout().bits()? + 1)).sum();
         if bits.is_some_and(|bits| bits <= Key::BITS) {
             Self::Packed
         } else {
-            Self::Hashed(SECRET.with(|secret| *secret))
+            Self::Hashed(SECRET.with(|secret| *secret), Form::Local)
         }
     }
 
@@ -47,16 +47,28 @@ impl Keys {
                     _ => packed << 64 | word as u128,
                 }
             })),
-            Self::Hashed(secret) => digest(inputs, row, secret, false),
-            Self::Portable(secret) => digest(inputs, row, secret, true),
+            Self::Hashed(secret, form) => digest(inputs, row, secret, *form),
         }
     }
 }
 
-fn digest(inputs: &[Expression], row: &Slot, secret: &[u8; 16], is_portable: bool) -> Key {
+fn digest(inputs: &[Expression], row: &Slot, secret: &[u8; 16], form: Form) -> Key {
     let mut hasher = SipHasher13::new_with_key(secret);
     for input in inputs {
-        hash(input.value(row), input.layout(), &mut hasher, is_portable);
+        hash(input.value(row), input.layout(), &mut hasher, form);
+    }
+    Key::new(hasher.finish128().as_u128())
+}
+
+/// The key of a call, which means nothing outside this connection.
+pub fn of_call(function: Oid, collation: Oid, call: Invocation) -> Key {
+    let mut hasher = SECRET.with(SipHasher13::new_with_key);
+    [function, collation, call.result().kind()]
+        .iter()
+        .for_each(|own| hasher.write_u32(own.to_u32()));
+    for (value, layout) in call.arguments() {
+        hasher.write_u32(layout.kind().to_u32());
+        hash(value, layout, &mut hasher, Form::Local);
     }
     Key::new(hasher.finish128().as_u128())
 }
@@ -68,13 +80,18 @@ pub fn is_portable_as_text(layout: Layout) -> bool {
 }
 
 /// Feeds a value's bytes to a hasher. Values that merely compare equal, such as 1.0 and 1.00,
-/// differ here, because a function can tell them apart. The portable form is a stored format.
+/// differ here, because a function can tell them apart. The forms that are not local are stored formats.
 #[inline]
-pub fn hash(value: Value, layout: Layout, hasher: &mut SipHasher13, is_portable: bool) {
+pub fn hash(value: Value, layout: Layout, hasher: &mut SipHasher13, form: Form) {
     let Some(datum) = value.datum() else { return hasher.write_u8(0) };
     hasher.write_u8(1);
     let bytes = match layout.bits() {
-        _ if is_portable && is_portable_as_text(layout) => {
+        _ if form != Form::Local && is_portable_as_text(layout) => {
+            if form == Form::Portable {
+                value.fields(&mut |name, kind| {
+                    hasher.write(format!("{name}\0{}\0", pg::qualified_type_name(kind)).as_bytes())
+                });
+            }
             value.printed().map(|text| text.to_bytes())
         }
         Some(bits @ ..=32) => return hasher.write_u32((datum.value() as u32) << (32 - bits)),

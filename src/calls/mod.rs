@@ -4,21 +4,24 @@
 mod account;
 mod answers;
 mod batch;
+mod cap;
 pub mod costs;
 pub mod inputs;
 mod keys;
 pub mod last_run;
 mod logs;
-mod memo;
 mod messages;
+mod meter;
 mod payer;
 mod predicate;
 mod progress;
+mod sites;
 mod statement;
 mod template;
 
 pub use account::{Account, Bill};
 pub use answers::{Answers, Paid};
+pub use meter::Meter;
 pub use payer::Payer;
 pub use predicate::Predicate;
 pub use progress::Proven;

@@ -1,45 +1,62 @@
 //! Pays for the answers that a method asks for, and logs each as soon as it is known.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
 use approx_answers::{Key, RunId};
 
-use super::{Account, Answers, Predicate, Statement};
+use super::meter::Journal;
+use super::{Account, Answers, Paid, Predicate, batch};
 use crate::error::check_for_interrupts;
 use crate::rows::Rows;
 
 pub struct Payer<'a, 'q> {
-    pub rows: &'a mut Rows<'q>,
-    pub predicate: &'a mut Predicate<'q>,
+    rows: &'a mut Rows<'q>,
+    predicate: &'a mut Predicate<'q>,
     /// None if no two rows share an answer.
-    pub answers: Option<&'a Answers<'q>>,
-    /// The method may ask for answers that are in the log, since it was not told them all.
-    pub looks_back: bool,
-    pub run: RunId,
-    pub account: &'a Account,
-    pub statement: &'a Statement,
-    /// The node's budget, over all its runs.
-    pub budget: Option<u64>,
+    answers: Option<&'a Answers<'q>>,
+    looks_back: bool,
+    run: RunId,
 }
 
-impl Payer<'_, '_> {
+/// A row whose evaluation has begun.
+struct Begun {
+    key: Option<Key>,
+    /// The predicate's part that it has reached.
+    part: usize,
+    journal: Journal,
+}
+
+impl<'a, 'q> Payer<'a, 'q> {
+    /// It serves until control goes back to the executor. `looks_back` is whether the method may ask
+    /// for answers that are in the log, since it was not told them all.
+    pub fn new(
+        rows: &'a mut Rows<'q>,
+        predicate: &'a mut Predicate<'q>,
+        paid: &'a Paid<'q>,
+        looks_back: bool,
+        run: RunId,
+    ) -> Self {
+        paid.check();
+        predicate.meter.statement.follow_client();
+        Self { rows, predicate, answers: paid.opened(), looks_back, run }
+    }
+
     /// Appends an answer for each row, in order, for as far as the calls go. Rows with a group have
     /// their predicate's parts tried in the order that has proved cheapest in it.
     pub fn evaluate(&mut self, rows: &[u32], group: Option<usize>, replies: &mut Vec<bool>) {
-        if self.predicate.batch_size().is_none() {
-            return self.one_by_one(rows, group, replies);
+        match self.predicate.batch_size() {
+            None => replies.extend(rows.iter().map_while(|&row| self.one(row, group))),
+            Some(_) => replies.extend(self.in_batches(rows).into_iter().map_while(|answer| answer)),
         }
-        while replies.len() < rows.len() && self.one_batch(&rows[replies.len()..], replies) {}
+        self.answers.inspect(|answers| answers.excuse_writes());
     }
 
     pub fn batch_size(&self) -> usize {
         self.predicate.batch_size().unwrap_or(1)
     }
 
-    fn calls_left(&self) -> u64 {
-        let own =
-            self.budget.map_or(u64::MAX, |budget| budget.saturating_sub(self.account.bill().calls));
-        own.min(self.statement.calls_left().unwrap_or(u64::MAX))
+    pub fn account(&self) -> &Account {
+        &self.predicate.meter.account
     }
 
     /// Shows a row, and gives its key and any answer that is free.
@@ -49,70 +66,78 @@ impl Payer<'_, '_> {
         self.rows.show(row);
         let Some(answers) = self.answers else { return (None, None) };
         let key = answers.key(self.rows.slot());
-        let found = self.looks_back.then(|| answers.find(key)).flatten();
+        // Another connection may have stored it since this run began.
+        let found =
+            (self.looks_back || answers.is_stored()).then(|| answers.recall_one(key)).flatten();
         if found.is_some_and(|found| found.is_reused) {
-            self.account.add(|bill| bill.answers_reused += 1);
+            self.account().add(|bill| bill.answers_reused += 1);
         }
         (Some(key), found.map(|found| found.matched))
     }
 
-    /// Counts calls that are about to be made.
-    fn charge(&self, calls: u64) {
-        self.account.add(|bill| bill.calls += calls);
-        self.statement.charge(calls);
-    }
-
-    fn one_by_one(&mut self, rows: &[u32], group: Option<usize>, replies: &mut Vec<bool>) {
-        for &row in rows {
-            let (key, free) = self.look_at(row);
-            if free.is_none() && self.calls_left() == 0 {
-                return;
-            }
-            replies.push(free.unwrap_or_else(|| {
-                self.charge(1);
-                let matched = self.predicate.holds(self.rows.slot(), group);
-                log(self.answers, key, matched, self.run);
-                self.account.report();
-                matched
-            }));
+    #[inline]
+    fn log(&self, key: Option<Key>, matched: bool) {
+        if let Some((answers, key)) = self.answers.zip(key) {
+            answers.push(key, matched, self.run);
         }
     }
 
-    /// Answers as many of the first rows as one batch can. False if it could answer none.
-    fn one_batch(&mut self, rows: &[u32], replies: &mut Vec<bool>) -> bool {
-        let room = self.calls_left().min(self.batch_size() as u64) as usize;
-        let (mut due, mut keys, mut places) = (Vec::new(), Vec::new(), HashMap::new());
-        // Each row's answer, or its place among those that are due.
-        let mut sources: Vec<Result<bool, usize>> = Vec::new();
-        for &row in rows {
-            let (key, free) = self.look_at(row);
-            let place = key.and_then(|key| places.get(&key).copied()).unwrap_or(due.len());
-            if free.is_none() && place == due.len() {
-                if due.len() == room {
-                    break;
+    #[inline]
+    fn one(&mut self, row: u32, group: Option<usize>) -> Option<bool> {
+        let (key, free) = self.look_at(row);
+        free.or_else(|| {
+            let matched = self.predicate.holds(self.rows.slot(), group)?;
+            self.log(key, matched);
+            self.account().report();
+            Some(matched)
+        })
+    }
+
+    /// Begins rows until some function has a full batch, and goes on with those that it answers.
+    fn in_batches(&mut self, rows: &[u32]) -> Vec<Option<bool>> {
+        let (meter, mut answers) =
+            (std::rc::Rc::clone(&self.predicate.meter), vec![None; rows.len()]);
+        let (mut ready, mut waiting, mut next) = (VecDeque::new(), HashMap::new(), 0);
+        loop {
+            // A row is begun only if it cannot take the calls that an earlier one needs.
+            let has_room =
+                meter.calls_left() / self.predicate.calls_per_row[1] > waiting.len() as u64;
+            let may_begin = next < rows.len() && (waiting.is_empty() || has_room);
+            let due = meter.queue.borrow_mut().take(ready.is_empty() && !may_begin);
+            let mut begun: Begun = if let Some(calls) = due {
+                meter.charge(calls.len() as u64);
+                self.account().add(|bill| bill.batches += 1);
+                for (call, result) in calls.iter().zip(batch::send(&calls)) {
+                    for mut begun in
+                        call.places.iter().filter_map::<Begun, _>(|place| waiting.remove(place))
+                    {
+                        meter.deliver(call, &result, &mut begun.journal);
+                        ready.push_back(begun);
+                    }
                 }
-                places.extend(key.map(|key| (key, place)));
-                due.push(row);
-                keys.push(key);
+                continue;
+            } else if let Some(begun) = ready.pop_front() {
+                self.rows.show(rows[begun.journal.place]);
+                begun
+            } else if may_begin {
+                let (key, free) = self.look_at(rows[next]);
+                (answers[next], next) = (free, next + 1);
+                if free.is_some() {
+                    continue;
+                }
+                Begun { key, part: 0, journal: Journal::new(next - 1) }
+            } else {
+                return answers;
+            };
+            meter.journal.replace(std::mem::take(&mut begun.journal));
+            let answer = self.predicate.resume(self.rows.slot(), &mut begun.part);
+            begun.journal = meter.journal.take();
+            answers[begun.journal.place] = answer.inspect(|&matched| self.log(begun.key, matched));
+            if answer.is_none() {
+                waiting.insert(begun.journal.place, begun);
+            } else if ready.is_empty() {
+                self.account().report();
             }
-            sources.push(free.ok_or(place));
         }
-        self.charge(due.len() as u64);
-        let (answers, run, mut results) = (self.answers, self.run, vec![false; due.len()]);
-        let batches = self.predicate.holds_for(self.rows, &due, &mut |place, matched| {
-            results[place] = matched;
-            log(answers, keys[place], matched, run);
-        });
-        self.account.add(|bill| bill.batches += batches);
-        self.account.report();
-        replies.extend(sources.iter().map(|source| source.unwrap_or_else(|place| results[place])));
-        !sources.is_empty()
-    }
-}
-
-#[inline]
-fn log(answers: Option<&Answers>, key: Option<Key>, matched: bool, run: RunId) {
-    if let Some((answers, key)) = answers.zip(key) {
-        answers.push(key, matched, run);
     }
 }

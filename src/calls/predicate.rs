@@ -1,26 +1,27 @@
 //! Evaluates the predicate, one AND-ed part at a time, and stops at the first that is not true.
 
-use std::collections::HashMap;
+use std::rc::Rc;
 
 use approx_groups::Conjunction;
 use pgrx::pg_sys::Oid;
 
-use super::batch::Batch;
 use super::costs::Costs;
 use super::inputs;
-use super::memo::Memo;
+use super::meter::Meter;
+use super::sites::Sites;
 use crate::catalog::Registration;
-use crate::error::check_for_interrupts;
-use crate::pg::{Expression, Node, ScanNode, Slot};
-use crate::rows::Rows;
+use crate::pg::{self, Expression, Node, ScanNode, Slot, Volatility};
 
 pub struct Predicate<'q> {
+    pub meter: Rc<Meter>,
     /// As written.
     parts: Vec<Expression<'q>>,
-    /// For each part, if it can be answered for many rows at once.
-    batches: Vec<Option<Batch<'q>>>,
-    /// For each part, if rows that differ elsewhere can share its answer.
-    memos: Vec<Option<Memo<'q>>>,
+    /// It calls a paid function. Otherwise each evaluation counts as one call.
+    is_metered: bool,
+    /// The fewest and the most calls of one evaluation.
+    pub calls_per_row: [u64; 2],
+    /// The node's output has one of its calls too.
+    pub is_in_output: bool,
     batch_size: Option<usize>,
     /// The indexes of the parts that call only built-in functions, and of the others.
     free: Vec<usize>,
@@ -29,13 +30,36 @@ pub struct Predicate<'q> {
 }
 
 impl<'q> Predicate<'q> {
-    /// `predicate` is a boolean of the node's plan.
+    /// `predicate` is a boolean of the node's plan. Where the node's output or one of `others` makes
+    /// one of its calls again, that goes through the meter too.
     pub fn new(
         predicate: Node<'q>,
         node: ScanNode<'q>,
+        others: &[&Expression<'q>],
         registrations: &[(Oid, Registration)],
+        meter: Rc<Meter>,
     ) -> Self {
+        let output = node.plan().plan().targetlist().into_iter().map(|entry| entry.expr());
+        let elsewhere = Vec::from_iter(output.chain(others.iter().map(|own| own.source())));
+        let sites = Sites::new(predicate, &elsewhere, registrations);
         let (parts, compile) = (predicate.conjuncts(), node.compiler());
+        let (mut is_metered, mut batch_size, mut is_in_output) = (false, None, false);
+        let metered = |&part: &Node<'q>| {
+            let compiled = compile(part);
+            let is_replayed = sites.has_batch(part) && can_be_replayed(&compiled);
+            compiled.intercept(&mut |site| {
+                let terms = sites.terms(site, is_replayed)?;
+                is_metered |= terms.is_paid;
+                batch_size = batch_size.max(terms.batch.map(|batch| batch.size));
+                Some(meter.handler(terms))
+            });
+            compiled
+        };
+        let compiled = parts.iter().map(metered).collect();
+        let outside = |site| Some(meter.handler(sites.terms_outside(site)?));
+        others.iter().for_each(|other| other.intercept(&mut |site| outside(site)));
+        node.intercept_output(&mut |site| outside(site).inspect(|_| is_in_output = true));
+
         let (paid, free): (Vec<usize>, _) =
             (0..parts.len()).partition(|&part| inputs::calls_out(parts[part]));
         let cost = |&part: &usize| {
@@ -45,93 +69,80 @@ impl<'q> Predicate<'q> {
             );
             Costs::of(&own).units().unwrap_or(parts[part].cost().per_tuple)
         };
-        let order = Conjunction::new(paid.iter().map(cost).collect());
-        let batches =
-            Vec::from_iter(parts.iter().map(|&part| Batch::of(part, node, registrations)));
         Self {
-            batch_size: batches.iter().flatten().map(Batch::size).max(),
-            batches,
-            memos: parts.iter().map(|&part| Memo::of(part, predicate, &compile)).collect(),
-            parts: parts.into_iter().map(compile).collect(),
+            order: Conjunction::new(paid.iter().map(cost).collect()),
+            calls_per_row: sites.calls_per_row(predicate),
+            parts: compiled,
+            meter,
+            is_metered,
+            is_in_output,
+            batch_size,
             free,
             paid,
-            order,
         }
     }
 
-    /// For a row with a group, the free parts come first, and then the paid ones in the order that
-    /// has proved cheapest in that group. Otherwise the order is as written.
-    pub fn holds(&mut self, row: &Slot, group: Option<usize>) -> bool {
-        let holds = |part: usize| {
-            let evaluate = || self.parts[part].is_true(row);
-            self.memos[part].as_ref().map_or_else(evaluate, |memo| memo.recall_or(row, evaluate))
-        };
-        match group {
-            None => (0..self.parts.len()).all(holds),
-            Some(group) => {
-                self.free.iter().all(|&part| holds(part))
-                    && self.order.evaluate(group, |index| holds(self.paid[index]))
-            }
-        }
-    }
-
-    /// The most rows that any part takes at once, if one has a batch function.
+    /// The most calls that go into one batch, if any do.
     pub fn batch_size(&self) -> Option<usize> {
         self.batch_size
     }
 
-    /// Takes the rows through the parts together, as written. Gives each one's place and answer as
-    /// soon as that is known, and returns the number of batches sent.
-    pub fn holds_for(
-        &self,
-        rows: &mut Rows,
-        chosen: &[u32],
-        answer: &mut dyn FnMut(usize, bool),
-    ) -> u64 {
-        let (mut left, mut sent): (Vec<usize>, u64) = ((0..chosen.len()).collect(), 0);
-        for (index, (part, batch)) in self.parts.iter().zip(&self.batches).enumerate() {
-            let (mut places, is_last) = (std::mem::take(&mut left), index + 1 == self.parts.len());
-            let mut settle = |place: usize, holds: bool| {
-                if holds && !is_last { left.push(place) } else { answer(place, holds) }
-            };
-            // The places that wait for each unknown answer, the first of which is asked about.
-            let (memo, mut waiting) = (self.memos[index].as_ref(), HashMap::new());
-            let mut keys = HashMap::new();
-            places.retain(|&place| {
-                let Some(memo) = memo else { return true };
-                rows.show(chosen[place]);
-                let key = memo.key(rows.slot());
-                if let Some(holds) = memo.find(key) {
-                    settle(place, holds);
-                    return false;
-                }
-                keys.insert(place, key);
-                let sharers: &mut Vec<usize> = waiting.entry(key).or_default();
-                sharers.push(place);
-                sharers.len() == 1
-            });
-            for places in places.chunks(batch.as_ref().map_or(1, Batch::size)) {
-                check_for_interrupts();
-                let lot: Vec<u32> = places.iter().map(|&place| chosen[place]).collect();
-                let (results, is_sent) = match batch {
-                    Some(batch) => batch.holds(rows, &lot),
-                    None => {
-                        rows.show(lot[0]);
-                        (vec![part.is_true(rows.slot())], false)
-                    }
-                };
-                sent += u64::from(is_sent);
-                for (&place, holds) in places.iter().zip(results) {
-                    match memo {
-                        Some(memo) => {
-                            memo.keep(keys[&place], holds);
-                            waiting[&keys[&place]].iter().for_each(|&place| settle(place, holds));
-                        }
-                        None => settle(place, holds),
-                    }
-                }
-            }
+    /// None if the calls ran out. For a row with a group, the free parts come first, and then the
+    /// paid ones in the order that has proved cheapest in that group. Otherwise it is as written.
+    #[inline]
+    pub fn holds(&mut self, row: &Slot, group: Option<usize>) -> Option<bool> {
+        let (parts, is_metered, mut is_whole) = (&self.parts, self.is_metered, true);
+        match is_metered {
+            true => drop(self.meter.journal.take()),
+            false if self.meter.calls_left() == 0 => return None,
+            false => self.meter.charge(1),
         }
-        sent
+        let mut holds = |part: usize| match is_metered {
+            true => is_true(&parts[part], row).unwrap_or_else(|| {
+                is_whole = false;
+                false
+            }),
+            false => parts[part].is_true(row),
+        };
+        let answer = match group {
+            None => (0..parts.len()).all(holds),
+            Some(group) => {
+                self.free.iter().all(|&part| holds(part))
+                    && self.order.evaluate(group, |index| holds(self.paid[index]))
+            }
+        };
+        is_whole.then_some(answer)
     }
+
+    /// Goes on with the row of the meter's journal from a part, and moves that along. None if the
+    /// row must wait for a batch, or the calls ran out.
+    pub(super) fn resume(&self, row: &Slot, part: &mut usize) -> Option<bool> {
+        while let Some(next) = self.parts.get(*part) {
+            if !is_true(next, row)? {
+                return Some(false);
+            }
+            self.meter.journal.borrow_mut().advance();
+            *part += 1;
+        }
+        Some(true)
+    }
+}
+
+fn is_true(part: &Expression, row: &Slot) -> Option<bool> {
+    Some(part.try_value(row)?.get() == Some(true))
+}
+
+/// A subquery is run again with its part, so it must pay for nothing and draw nothing.
+fn can_be_replayed(part: &Expression) -> bool {
+    let mut is_repeatable = true;
+    part.intercept(&mut |site| {
+        let most = if pg::is_defined_by_user(site.function) {
+            Volatility::Immutable
+        } else {
+            Volatility::Stable
+        };
+        is_repeatable &= !site.is_in_subquery || pg::volatility(site.function) <= most;
+        None
+    });
+    is_repeatable
 }

@@ -1,12 +1,13 @@
 //! What the paying nodes of one statement share, across their rescans and rechecks.
 
 use std::any::Any;
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
 use pgrx::pg_sys::Oid;
 
 use super::Account;
+use super::cap::Cap;
 use super::last_run::{self, Report};
 use super::logs::{self, Logs};
 use crate::pg::{self, ScanNode};
@@ -24,8 +25,7 @@ pub struct Statement {
     /// Each with its plan node's id, in the order that they were begun.
     reports: RefCell<Vec<(i32, Rc<dyn Report>)>>,
     pub(super) logs: Logs,
-    /// What is left of `approx.max_calls`.
-    calls_left: Cell<Option<u64>>,
+    cap: Option<Cap>,
 }
 
 impl Statement {
@@ -44,7 +44,7 @@ impl Statement {
                     seed: settings::draw_seed(),
                     reports: RefCell::default(),
                     logs: Logs::default(),
-                    calls_left: Cell::new(settings::max_calls()),
+                    cap: Cap::new(),
                 });
                 running.push(Rc::downgrade(&statement));
                 statement
@@ -57,29 +57,42 @@ impl Statement {
         &self,
         node: ScanNode,
         subject: &'static str,
-        new: impl FnOnce(Account) -> R,
+        new: impl FnOnce(Rc<Account>) -> R,
     ) -> Rc<R> {
         let (mut reports, id) = (self.reports.borrow_mut(), node.plan().plan().plan_node_id);
         let place = reports.iter().position(|own| own.0 == id).unwrap_or_else(|| {
             let account = Account::new(reports.len() as u32 + 1, subject);
-            reports.push((id, Rc::new(new(account))));
+            reports.push((id, Rc::new(new(Rc::new(account)))));
             reports.len() - 1
         });
         let report: Rc<dyn Any> = reports[place].1.clone();
         report.downcast().expect("a node is of one kind")
     }
 
+    /// The value of `approx.max_calls`, if it sets a limit.
+    pub fn cap(&self) -> Option<u64> {
+        self.cap.as_ref().map(|cap| cap.calls)
+    }
+
+    /// What is left of that.
+    #[inline]
     pub fn calls_left(&self) -> Option<u64> {
-        self.calls_left.get()
+        self.cap.as_ref().map(Cap::calls_left)
     }
 
+    #[inline]
     pub(super) fn charge(&self, calls: u64) {
-        self.calls_left.update(|left| left.map(|left| left.saturating_sub(calls)));
+        self.cap.as_ref().inspect(|cap| cap.charge(calls));
     }
 
-    /// No retry will come.
+    /// Has calls count against the client's latest statement too, as it may be a later one by now.
+    pub fn follow_client(&self) {
+        self.cap.as_ref().inspect(|cap| cap.follow_client());
+    }
+
+    /// The executor has ended without an error.
     pub fn succeed(&self) {
-        self.logs.succeed();
+        self.logs.end();
     }
 
     /// Makes this the statement that `approx.last_run` shows.

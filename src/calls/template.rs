@@ -1,6 +1,7 @@
 //! Describes an expression with its values taken out, by which a later statement recognises it.
 
-use approx_answers::reuse::{self, Description};
+use approx_answers::reuse::{Description, Function};
+use approx_answers::session;
 use pgrx::pg_sys::{self, NodeTag, Oid, PlannerInfo};
 use serde::{Deserialize, Serialize};
 
@@ -62,21 +63,33 @@ impl Template {
 fn note_functions(own: &mut Description, node: Node, inputs: &Inputs) {
     own.reads_settings |= node.tag() == NodeTag::T_CoerceViaIO;
     for function in node.functions() {
+        let volatility = pg::volatility(function);
         if pg::is_defined_by_user(function) {
-            own.functions.push((function.to_u32(), Definition::of(function).legacy));
-        } else if pg::volatility(function) == Volatility::Stable {
+            let Definition { current: definition, legacy: legacy_definition } =
+                Definition::of(function);
+            let (oid, is_immutable) = (function.to_u32(), volatility == Volatility::Immutable);
+            own.functions.push(Function { oid, definition, legacy_definition, is_immutable });
+            // Unless it were registered, the planner could put such a body in the call's place.
+            match Definition::sql_body(function).map(|body| session::settings_read_by(&body)) {
+                Some(Some(names)) => own.named_settings.extend(names),
+                Some(None) => own.reads_session = true,
+                None => (),
+            }
+        } else if volatility == Volatility::Stable {
             let converts =
                 inputs::calls_out(node) || node.walk().any(|node| inputs.varying.contains(&node));
             let name = pg::function_name(function).unwrap_or_default();
-            own.reads_session |= reuse::reads_session(&name) || !converts;
+            own.reads_session |= session::reads_session(&name) || !converts;
             own.reads_settings = true;
+        } else {
+            own.calls_volatile |= volatility == Volatility::Volatile;
         }
     }
 }
 
 /// Writes an expression as text that is a stored format: the keys of stored answers depend on it.
 struct Shape<'s, 'a> {
-    functions: &'s [(u32, i64)],
+    functions: &'s [Function],
     values: &'s [Node<'a>],
     /// In the form of before version 0.1.0.
     is_early: bool,
@@ -157,7 +170,7 @@ impl<'a> Shape<'_, 'a> {
     }
 
     fn function_name(&self, function: Oid, collation: Oid) -> String {
-        match self.functions.iter().position(|own| own.0 == function.to_u32()) {
+        match self.functions.iter().position(|own| own.oid == function.to_u32()) {
             Some(place) => format!("#{place} {}", collation_name(collation)),
             None => format!("{} {}", function.to_u32(), collation_name(collation)),
         }

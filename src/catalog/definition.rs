@@ -44,6 +44,18 @@ impl Definition {
         Self { current, legacy }
     }
 
+    /// The text of a function that is written in SQL.
+    pub fn sql_body(function: Oid) -> Option<String> {
+        let code = pg::function_code(function)
+            .filter(|_| pg::is_written_in(function, pg::Language::Sql))?;
+        let text = if code.parsed_body.is_empty() {
+            code.source
+        } else {
+            as_owner(|spi| printed(spi, function))??
+        };
+        Some(pg::decode(&text).into_owned())
+    }
+
     /// One for a predicate together with its prefilter.
     pub(super) fn with(self, prefilter: Self) -> Self {
         Self {

@@ -112,6 +112,15 @@ fn shortfall_detail(calls: u64, shortfall: &Shortfall) -> String {
     )
 }
 
+pub fn repeated_in_output() -> Message {
+    Message::new(
+        ERRCODE_FEATURE_NOT_SUPPORTED,
+        "a budget cannot cover a call of the predicate that the select list makes too",
+        "Leave that column out, or set min_precision => 1, so that only rows whose call was made are returned.",
+    )
+    .detail("Rows that are returned without a call would each need one for that column.")
+}
+
 pub fn budget_spent(budget: u64, calls: u64, shortfall: &Shortfall) -> Message {
     Message::new(
         ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,

@@ -90,6 +90,36 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// The name and the type of each field of every row that it is or holds, at any depth.
+    pub fn fields(self, visit: &mut dyn FnMut(&str, Oid)) {
+        super::check_stack_depth();
+        let kind = BaseType::of(self.kind());
+        let Some(datum) = self.datum().filter(|_| kind.row_type().is_some()) else { return };
+        if kind.row_type() != Some(kind.base) {
+            return self
+                .get::<Vec<Value>>()
+                .into_iter()
+                .flatten()
+                .for_each(|row| row.fields(visit));
+        }
+        // SAFETY: the value is a row, which names its own type. What is made goes into the arena.
+        self.arena().run(|| unsafe {
+            let row: pg_sys::HeapTupleHeader =
+                pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast();
+            let about = (*row).t_choice.t_datum;
+            for column in super::columns(pg_sys::lookup_rowtype_tupdesc_copy(
+                about.datum_typeid,
+                about.datum_typmod,
+            )) {
+                let mut is_null = false;
+                let field = pg_sys::GetAttributeByNum(row, column.attnum, &mut is_null);
+                visit(&super::decode_c(column.attname.data.as_ptr()), column.atttypid);
+                Value::new(self.arena(), column.atttypid, (!is_null).then_some(field))
+                    .fields(visit);
+            }
+        });
+    }
+
     /// The value with its domain, if it has one, taken off. `base` saves looking that up each time.
     #[inline]
     fn of_base(self, base: BaseType) -> Option<pg_sys::Datum> {
@@ -166,6 +196,14 @@ impl BaseType {
     /// Invalid unless the type is an array.
     pub fn element(self) -> Oid {
         self.element
+    }
+
+    /// The type of the rows that it is, or is an array of.
+    pub fn row_type(self) -> Option<Oid> {
+        let is_row = |&kind: &Oid| {
+            kind == pg_sys::RECORDOID || super::type_class(kind) == pg_sys::TYPTYPE_COMPOSITE
+        };
+        [self.base, self.element].into_iter().find(is_row)
     }
 
     pub fn is_enum(self) -> bool {

@@ -75,11 +75,6 @@ pub fn volatility(function: Oid) -> Volatility {
     }
 }
 
-pub fn is_strict(function: Oid) -> bool {
-    // SAFETY: it only reads the catalogs.
-    unsafe { pg_sys::func_strict(function) }
-}
-
 pub fn returns_set(function: Oid) -> bool {
     // SAFETY: it only reads the catalogs.
     unsafe { pg_sys::get_func_retset(function) }

@@ -9,10 +9,11 @@ mod kept;
 mod key;
 mod log;
 pub mod reuse;
+pub mod session;
+mod stamp;
 
-pub use kept::Kept;
+pub use kept::{Entry, Kept, RETRY_WINDOW};
 pub use key::{Key, first_rows, mix};
 pub use log::{Found, Log, RunId};
 pub use reuse::{Identity, Memory, Reach};
-mod stamp;
 pub use stamp::{Ending, Writes};

@@ -31,7 +31,7 @@ pub struct Log {
     /// Finds the first `indexed` entries. It is built only once something is looked for.
     index: HashTable<u32>,
     indexed: usize,
-    /// The entries that have been offered to the table of remembered answers.
+    /// The entries that the table of remembered answers has.
     stored: usize,
     /// The entries that earlier statements left.
     inherited: usize,
@@ -104,27 +104,26 @@ impl Log {
         self.spans.partition_point(|span| span.start <= entry) - 1
     }
 
-    /// Gives `store` the paid answers that it was not given before, a run at a time, each as a key
-    /// with its answer. False if there were none.
-    pub fn offer(&mut self, mut store: impl FnMut(RunId, &[Key])) -> bool {
-        if self.stored == self.entries.len() {
-            return false;
-        }
-        let (done, mut has_any) = (std::mem::replace(&mut self.stored, self.entries.len()), false);
-        for (index, span) in self.spans.iter().enumerate().skip(self.span_of(done)) {
-            let end = self.spans.get(index + 1).map_or(self.entries.len(), |next| next.start);
-            if !span.is_recalled {
-                store(span.run, &self.entries[span.start.max(done)..end]);
-                has_any = true;
-            }
-        }
-        has_any
+    /// Whether it has a paid answer that the table of remembered answers lacks.
+    pub fn has_unstored(&self) -> bool {
+        self.stored < self.entries.len()
+            && self.spans[self.span_of(self.stored)..].iter().any(|span| !span.is_recalled)
     }
 
-    /// Readies the log for a later statement. What this one stored was rolled back with it.
+    /// Gives `store` each paid answer that it has not taken before.
+    pub fn offer(&mut self, mut store: impl FnMut(Key, bool, RunId)) {
+        while let Some(entry) = self.entries.get(self.stored) {
+            let (span, (key, matched)) = (self.spans[self.span_of(self.stored)], entry.split());
+            if !span.is_recalled {
+                store(key, matched, span.run);
+            }
+            self.stored += 1;
+        }
+    }
+
+    /// Readies the log for a later statement.
     pub(crate) fn hand_on(&mut self) {
-        self.entries.shrink_to_fit();
-        (self.stored, self.inherited) = (0, self.entries.len());
+        self.inherited = self.entries.len();
     }
 }
 
@@ -151,9 +150,10 @@ mod tests {
         log.push_recalled(Key::new(1), true, run(10));
         for key in 2..4 {
             log.push(Key::new(key), true, run(20));
-            assert!(log.offer(|run, answers| offered.push((run.started, answers.len()))));
+            assert!(log.has_unstored());
+            log.offer(|key, _, _| offered.push(key));
         }
-        assert!(!log.offer(|_, _| unreachable!()));
-        assert_eq!(offered, [(20, 1), (20, 1)]);
+        log.push_recalled(Key::new(4), true, run(10));
+        assert!(!log.has_unstored() && offered == [Key::new(2), Key::new(3)]);
     }
 }

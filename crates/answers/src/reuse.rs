@@ -1,40 +1,26 @@
 //! When an answer that was paid for once may be used again.
 //!
 //! **The contract.** An answer is used again only where paying would give the same answer, and
-//! where getting it free tells the caller nothing that it could not read. Three things see to that,
-//! and all three are decided here.
+//! where getting it free tells the caller nothing that it could not read. Four things see to that,
+//! and all four are decided here.
 //!
 //! 1. Its [`Reach`] says how far it may travel: to other rows, scans, statements or connections.
 //! 2. Its [`Identity`] holds all that it depends on which is the same for every row.
 //! 3. Its row's [`crate::Key`] holds the rest: the values of the expression's inputs.
+//! 4. A function can read more than its arguments. `approx.remember` and `IMMUTABLE` are its owner's
+//!    word that it does not, and only then is it [vouched for](is_vouched). Any other answer is
+//!    stamped, and is dropped once a setting or this connection's writes could have changed it.
 //!
 //! The caller only reports facts: a [`Description`] from the planner, and the [`Circumstances`] of
 //! an execution. What is not known to be in the identity or the key must shorten the reach.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 use std::hash::Hasher;
 
 use serde::{Deserialize, Serialize};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-/// The settings that built-in conversions to and from text depend on.
-pub const CONVERSION_SETTINGS: [&CStr; 9] = [
-    c"TimeZone",
-    c"DateStyle",
-    c"IntervalStyle",
-    c"extra_float_digits",
-    c"bytea_output",
-    c"lc_monetary",
-    c"lc_numeric",
-    c"lc_time",
-    c"default_text_search_config",
-];
-
-/// Whether a built-in function with this name reads the clock or the session, though it is given a
-/// column.
-pub fn reads_session(name: &str) -> bool {
-    ["age", "current_setting", "has_", "pg_"].iter().any(|start| name.starts_with(start))
-}
+use crate::session::CONVERSION_SETTINGS;
 
 /// How far an answer may travel. Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +46,10 @@ pub struct Description {
     pub has_subquery: bool,
     /// It reads the clock or the session, other than to compute an input.
     pub reads_session: bool,
+    /// It calls a volatile built-in function, whose result is in no key.
+    pub calls_volatile: bool,
+    /// The settings that its SQL functions read by name.
+    pub named_settings: Vec<String>,
     /// It converts values in ways that [`CONVERSION_SETTINGS`] can change.
     pub reads_settings: bool,
     /// It reads a subquery's column, of which it is not known who may read it.
@@ -69,8 +59,17 @@ pub struct Description {
     pub shape: String,
     /// The shape under which a memory from before version 0.1.0 has its answers.
     pub early_shape: String,
-    /// The functions that are not built in, each with a digest of its definition.
-    pub functions: Vec<(u32, i64)>,
+    /// One for each call of a function that is not built in.
+    pub functions: Vec<Function>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Function {
+    pub oid: u32,
+    /// A digest of what it does, and the digest that version 0.1.0 would make.
+    pub definition: i64,
+    pub legacy_definition: i64,
+    pub is_immutable: bool,
 }
 
 /// A function's registration by `approx.remember`.
@@ -99,6 +98,9 @@ pub struct Circumstances {
     pub memories: Vec<Option<Memory>>,
     /// Some value is of a type whose bytes may hold an OID, and so is stored by its text.
     pub prints_values: bool,
+    /// Some value is or holds a row, and some row is of no named type.
+    pub has_rows: bool,
+    pub has_anonymous_rows: bool,
     /// The settings make floats print with all their digits.
     pub prints_exactly: bool,
 }
@@ -107,12 +109,6 @@ impl Circumstances {
     /// Whether the expression has functions, and every one is remembered.
     fn is_remembered(&self) -> bool {
         !self.memories.is_empty() && self.memories.iter().all(Option::is_some)
-    }
-
-    /// The memory that stored answers are filed under, with the latest expiry of all the memories.
-    pub fn filing(&self) -> Option<Memory> {
-        let all = self.memories.iter().flatten().copied();
-        all.reduce(|first, other| Memory { oldest: first.oldest.max(other.oldest), ..first })
     }
 }
 
@@ -123,10 +119,27 @@ pub fn reach(expression: &Description, now: &Circumstances) -> Reach {
         Reach::Scan
     } else if expression.reads_session || now.borrows_rights && expression.reads_unnamed_column {
         Reach::Node
-    } else if now.is_remembered() && (now.prints_exactly || !now.prints_values) {
+    } else if now.is_remembered()
+        && !expression.calls_volatile
+        && (now.prints_exactly || !now.prints_values)
+    {
         Reach::Stored
     } else {
         Reach::Retry
+    }
+}
+
+/// Whether the identity and the key hold all that an answer depends on, by the owners' word.
+pub fn is_vouched(expression: &Description, now: &Circumstances) -> bool {
+    let mut functions = expression.functions.iter().zip(&now.memories);
+    // Only a stored answer's key has the labels of an enum and the names of a row's fields.
+    let reads_more = expression.calls_volatile || expression.reads_settings || now.prints_values;
+    match reach(expression, now) {
+        Reach::Stored => true,
+        Reach::Retry => {
+            !reads_more && functions.all(|(own, memory)| own.is_immutable || memory.is_some())
+        }
+        _ => false,
     }
 }
 
@@ -137,25 +150,67 @@ pub trait Environment {
 
     fn setting(&self, name: &CStr) -> Vec<u8>;
 
-    /// Feeds the hasher the values that are the same for every row, in a form that outlives a dump
-    /// and a restore if that is asked.
-    fn hash_fixed_values(&self, hasher: &mut SipHasher13, is_portable: bool);
+    /// Feeds the hasher the values that are the same for every row.
+    fn hash_fixed_values(&self, hasher: &mut SipHasher13, form: Form);
+}
+
+/// How values are hashed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    /// As they are in this connection.
+    Local,
+    /// In a form that outlives a dump and a restore.
+    Portable,
+    /// The same as version 0.1.0 did, without the names and types of a row's fields.
+    Legacy,
 }
 
 /// Two expressions with one identity give the same answer for the same key.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Identity {
     digest: u128,
     pub(crate) role: u32,
-    /// Each with its definition.
-    pub(crate) functions: Vec<(u32, i64)>,
+    functions: Vec<Function>,
+}
+
+/// The digest has the functions' definitions. Two functions can have the same one.
+impl PartialEq for Identity {
+    fn eq(&self, other: &Self) -> bool {
+        let oids = |own: &Self| Vec::from_iter(own.functions.iter().map(|function| function.oid));
+        (self.digest, self.role) == (other.digest, other.role) && oids(self) == oids(other)
+    }
 }
 
 impl Identity {
     /// For an expression whose answers reach to a retry at least. Stored answers are found by this
     /// digest, so what goes into it for them, and in what order, is a stored format.
     pub fn new(expression: &Description, now: &Circumstances, found: &dyn Environment) -> Self {
-        let is_stored = reach(expression, now) == Reach::Stored;
+        let form =
+            if reach(expression, now) == Reach::Stored { Form::Portable } else { Form::Local };
+        Self::in_form(form, expression, now, found)
+    }
+
+    /// The identity that version 0.1.0 stored its answers under, if that is another, and it left out
+    /// nothing that a query could have changed.
+    pub fn legacy(
+        expression: &Description,
+        now: &Circumstances,
+        found: &dyn Environment,
+    ) -> Option<Self> {
+        let differs = now.has_rows
+            || expression.functions.iter().any(|own| own.definition != own.legacy_definition);
+        let is_whole = !now.has_anonymous_rows && expression.named_settings.is_empty();
+        (reach(expression, now) == Reach::Stored && differs && is_whole)
+            .then(|| Self::in_form(Form::Legacy, expression, now, found))
+    }
+
+    fn in_form(
+        form: Form,
+        expression: &Description,
+        now: &Circumstances,
+        found: &dyn Environment,
+    ) -> Self {
+        let is_stored = form != Form::Local;
         let memories = || now.memories.iter().flatten().filter(|_| is_stored);
         let mut hasher = SipHasher13::new();
         let mut write = |bytes: &[u8]| {
@@ -164,14 +219,22 @@ impl Identity {
         };
         let is_early = is_stored && memories().all(Memory::is_early);
         write(if is_early { &expression.early_shape } else { &expression.shape }.as_bytes());
-        expression.functions.iter().for_each(|function| write(&function.1.to_le_bytes()));
+        for own in &expression.functions {
+            write(
+                &if form == Form::Legacy { own.legacy_definition } else { own.definition }
+                    .to_le_bytes(),
+            );
+        }
         memories().for_each(|memory| write(&memory.id));
         // Whether an answer is free must not tell the caller a value that it cannot read.
         found.hidden_columns().iter().for_each(|name| write(name.as_bytes()));
         if expression.reads_settings || now.prints_values && is_stored {
             CONVERSION_SETTINGS.iter().for_each(|name| write(&found.setting(name)));
         }
-        found.hash_fixed_values(&mut hasher, is_stored);
+        for name in &expression.named_settings {
+            write(&found.setting(&CString::new(name.as_str()).unwrap_or_default()));
+        }
+        found.hash_fixed_values(&mut hasher, form);
         let functions = expression.functions.clone();
         Self { digest: hasher.finish128().as_u128(), role: now.role, functions }
     }
@@ -181,9 +244,14 @@ impl Identity {
         self.digest.to_le_bytes()
     }
 
+    pub(crate) fn calls(&self, function: u32) -> bool {
+        self.functions.iter().any(|own| own.oid == function)
+    }
+
     pub(crate) fn is_outdated_by(&self, newer: &Self) -> bool {
-        let is_replaced =
-            |own: &(u32, i64)| newer.functions.iter().any(|new| new.0 == own.0 && new.1 != own.1);
+        let is_replaced = |own: &Function| {
+            newer.functions.iter().any(|new| new.oid == own.oid && new.definition != own.definition)
+        };
         self.functions.iter().any(is_replaced)
     }
 }

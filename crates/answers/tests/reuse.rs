@@ -3,8 +3,10 @@
 use std::ffi::CStr;
 use std::hash::Hasher;
 
-use approx_answers::reuse::{Circumstances, Description, Environment, reach};
-use approx_answers::{Identity, Kept, Key, Log, Memory, Reach, RunId};
+use approx_answers::reuse::{
+    Circumstances, Description, Environment, Form, Function, is_vouched, reach,
+};
+use approx_answers::{Identity, Memory, Reach};
 use siphasher::sip128::SipHasher13;
 
 #[derive(Clone, Default)]
@@ -25,7 +27,7 @@ impl Environment for Case {
         if name == c"TimeZone" { self.zone.into() } else { Vec::new() }
     }
 
-    fn hash_fixed_values(&self, hasher: &mut SipHasher13, _: bool) {
+    fn hash_fixed_values(&self, hasher: &mut SipHasher13, _: Form) {
         hasher.write_u8(self.constant);
     }
 }
@@ -39,7 +41,14 @@ impl Case {
     fn remembered() -> Self {
         let mut case = Self::default();
         (case.expression.shape, case.expression.early_shape) = ("now".into(), "then".into());
-        case.expression.functions = vec![(20_000, 1), (20_001, 2)];
+        case.expression.functions = [(20_000, 1), (20_001, 2)]
+            .map(|(oid, definition)| Function {
+                oid,
+                definition,
+                legacy_definition: definition,
+                is_immutable: false,
+            })
+            .into();
         case.now.memories = vec![memory(1, 5), memory(2, 7)];
         case.now.prints_exactly = true;
         case
@@ -72,6 +81,7 @@ fn what_is_in_neither_identity_nor_key_shortens_the_reach() {
         Reach::Node
     );
     assert_eq!(of(|case| case.now.memories[1] = None), Reach::Retry);
+    assert_eq!(of(|case| case.expression.calls_volatile = true), Reach::Retry);
     assert_eq!(of(|case| case.now.memories.clear()), Reach::Retry);
     assert_eq!(
         of(|case| (case.now.prints_values, case.now.prints_exactly) = (true, false)),
@@ -84,7 +94,7 @@ fn all_that_can_change_an_answer_changes_the_identity() {
     let base = Case::remembered();
     let changes: [fn(&mut Case); 6] = [
         |case| case.expression.shape.push('!'),
-        |case| case.expression.functions[1].1 = 3,
+        |case| case.expression.functions[1].definition = 3,
         |case| case.now.memories[1] = memory(3, 7),
         |case| case.now.role = 10,
         |case| case.hidden.push("salary".into()),
@@ -102,29 +112,32 @@ fn the_time_zone_counts_only_where_values_are_converted() {
     assert!(!depends(Case::remembered()));
     assert!(depends(Case::remembered().with(|case| case.expression.reads_settings = true)));
     assert!(depends(Case::remembered().with(|case| case.now.prints_values = true)));
+    assert!(depends(
+        Case::remembered().with(|case| case.expression.named_settings = vec!["TimeZone".into()])
+    ));
 }
 
 #[test]
-fn answers_expire_with_the_shortest_lived_memory() {
-    let filing = Case::remembered().now.filing().unwrap();
-    assert_eq!((filing.id[0], filing.oldest), (0x81, 7));
+fn only_remembering_or_immutability_vouches_for_a_function() {
+    let vouched = |case: &Case| is_vouched(&case.expression, &case.now);
+    let half = Case::remembered().with(|case| case.now.memories[1] = None);
+    let immutable = half.with(|case| case.expression.functions[1].is_immutable = true);
+    assert_eq!([&Case::remembered(), &half, &immutable].map(vouched), [true, false, true]);
+    assert!(!vouched(&immutable.with(|case| case.expression.calls_volatile = true)));
+    assert!(!vouched(&immutable.with(|case| case.expression.reads_session = true)));
+    assert!(!vouched(&immutable.with(|case| case.now.prints_values = true)));
 }
 
 #[test]
-fn kept_answers_serve_one_retry_of_the_same_definition_and_role() {
-    let case = Case::remembered();
-    let survives = |between: &dyn Fn(&mut Kept)| {
-        let (mut kept, mut log) = (Kept::default(), Log::default());
-        log.push(Key::new(1), true, RunId { started: 0, fingerprint: 0, seed: 0 });
-        kept.keep(case.identity(), log);
-        between(&mut kept);
-        let found = kept.take(&case.identity()).find(Key::new(1), 0, || ());
-        found.is_some_and(|found| found.is_reused)
-    };
-    let replaced = case.with(|case| case.expression.functions[0].1 = 9).identity();
-    assert!(survives(&|kept| kept.drop_other_roles(0)));
-    assert!(!survives(&|kept| kept.drop_other_roles(10)));
-    assert!(!survives(&|kept| kept.forget(20_001)));
-    assert!(!survives(&|kept| drop(kept.take(&replaced))));
-    assert!(!survives(&|kept| drop(kept.take(&case.identity()))));
+fn the_keys_of_version_0_1_0_are_tried_only_where_they_were_whole() {
+    let legacy =
+        |case: &Case| Identity::legacy(&case.expression, &case.now, case).map(|own| own.secret());
+    let base = Case::remembered();
+    let printed = base.with(|case| case.expression.functions[0].definition = 9);
+    assert_eq!((legacy(&base), legacy(&printed)), (None, Some(base.identity().secret())));
+    assert_eq!(legacy(&printed.with(|case| case.now.has_anonymous_rows = true)), None);
+    assert_eq!(
+        legacy(&printed.with(|case| case.expression.named_settings = vec!["a.b".into()])),
+        None
+    );
 }

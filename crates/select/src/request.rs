@@ -106,12 +106,6 @@ impl Request {
         Ok(Self { goal, confidence, budget, method })
     }
 
-    /// The same request after `calls` of its budget were spent.
-    pub fn after_spending(self, calls: u64) -> Self {
-        let budget = self.budget.map(|budget| budget.saturating_sub(calls));
-        Self { budget, ..self }
-    }
-
     /// The same request with at most this budget.
     pub fn capped(self, calls: u64) -> Self {
         Self { budget: Some(self.budget.map_or(calls, |budget| budget.min(calls))), ..self }

@@ -23,16 +23,16 @@ impl Oracle for PaidOracle<'_, '_> {
 
     fn poll(&mut self) {
         check_for_interrupts();
-        self.payer.account.report_between_calls();
+        self.payer.account().report_between_calls();
     }
 
     fn is_watching(&self) -> bool {
-        self.payer.account.is_watched()
+        self.payer.account().is_watched()
     }
 
     fn progress(&mut self, progress: Progress) {
         let proven = [("precision", progress.proven_precision), ("recall", progress.proven_recall)];
         let since = self.given - progress.calls;
-        self.payer.account.expect(proven.map(Some), progress.calls_needed.saturating_sub(since));
+        self.payer.account().expect(proven.map(Some), progress.calls_needed.saturating_sub(since));
     }
 }

@@ -15,7 +15,7 @@ const STOPPED: &str = "stopped at limit";
 
 /// What a filter keeps across its rescans and rechecks.
 pub struct Filter {
-    pub account: Account,
+    pub account: Rc<Account>,
     pub record: RefCell<Record>,
 }
 
@@ -159,7 +159,7 @@ impl Record {
                 json!(report.filter(|_| self.has_scores).map(|report| report.rows_unscored)),
             ),
             ("calls", json!(bill.calls)),
-            ("calls_saved", json!(report.map(|_| self.rows_considered - bill.calls))),
+            ("calls_saved", json!(report.map(|_| self.rows_considered.saturating_sub(bill.calls)))),
             ("answers_reused", json!(bill.answers_reused)),
             ("batches", json!(self.batch_size.map(|_| bill.batches))),
             ("rows_returned", json!(report.map(|report| report.rows_returned))),

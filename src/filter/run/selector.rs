@@ -12,8 +12,9 @@ use super::limit::Demand;
 use super::load::Loader;
 use super::oracle::PaidOracle;
 use super::record::{Filter, Record};
-use crate::calls::{Answers, Paid, Payer, Predicate, Statement, inputs};
+use crate::calls::{Answers, Meter, Paid, Payer, Predicate, Statement, inputs};
 use crate::catalog::Registration;
+use crate::error::with_hint;
 use crate::filter::messages;
 use crate::filter::plan::call;
 use crate::filter::planned::{Expressions, Planned};
@@ -21,7 +22,6 @@ use crate::filter::prefilters::{Arrangement, Screen};
 use crate::pg::{self, Expression, Node, ScanNode, Slot};
 use crate::rows::Rows;
 use crate::rows::features::Reader;
-use crate::settings;
 
 /// A notice about cost is worth its noise from this many calls.
 const NOTICE_CALLS: u64 = 1000;
@@ -55,16 +55,31 @@ impl<'q> Selector<'q> {
         let registrations = Registration::all(expressions.predicate);
         let features = planned.features.iter().zip(expressions.features);
         let features = features.filter(|(feature, _)| feature.is_readable());
+        let features =
+            Vec::from_iter(features.map(|(feature, value)| Reader::new(feature, compile(value))));
+        let proxy = (!expressions.proxy.is_null_constant()).then(|| compile(expressions.proxy));
+        let filter = statement.report(node, "approx.filter", |account| {
+            let record = Record::new(account.number, statement.seed, hides_values).into();
+            Filter { account, record }
+        });
+        let meter = Meter::new(Rc::clone(&filter.account), Rc::clone(&statement));
+        let others = Vec::from_iter(proxy.iter().chain(features.iter().map(Reader::expression)));
         let selector = Self {
-            predicate: Predicate::new(expressions.predicate, node, &registrations),
-            features: features
-                .map(|(feature, value)| Reader::new(feature, compile(value)))
-                .collect(),
-            proxy: (!expressions.proxy.is_null_constant()).then(|| compile(expressions.proxy)),
+            predicate: Predicate::new(
+                expressions.predicate,
+                node,
+                &others,
+                &registrations,
+                Rc::clone(&meter),
+            ),
+            features,
+            proxy,
             tests: compile_all(expressions.tests),
             arrangement: RefCell::default(),
             options: expressions.options.map(&compile),
             paid: Paid::new(
+                node,
+                meter,
                 std::mem::take(&mut planned.template),
                 [expressions.inputs, expressions.fixed].map(compile_all),
                 &registrations,
@@ -72,10 +87,7 @@ impl<'q> Selector<'q> {
             ),
             demand: Demand::on(node, planned.is_existence_test),
             has_warned: false,
-            filter: statement.report(node, "approx.filter", |account| {
-                let record = Record::new(account.number, statement.seed, hides_values).into();
-                Filter { account, record }
-            }),
+            filter,
             statement,
             planned,
         };
@@ -99,6 +111,12 @@ impl<'q> Selector<'q> {
 
     fn read_request(&self, slot: &Slot) -> (Request, Rc<Arrangement>) {
         let request = call::request(self.options.each_ref().map(|option| option.value(slot)));
+        self.predicate.meter.budget.set(request.budget);
+        // It would return rows whose calls are still to be made, with the budget perhaps spent.
+        let is_limited = request.budget.is_some() && !request.is_exact();
+        if self.predicate.is_in_output && is_limited && request.goal.precision() != Some(1.0) {
+            messages::repeated_in_output().raise();
+        }
         let mut latest = self.arrangement.borrow_mut();
         latest.take_if(|latest| latest.0 != request);
         let arrange = || {
@@ -118,7 +136,7 @@ impl<'q> Selector<'q> {
     }
 
     fn answers(&self, slot: &Slot) -> Option<&Answers<'q>> {
-        self.paid.answers(slot, &self.filter.account, &self.statement)
+        self.paid.answers(slot)
     }
 
     /// Reads the rows, and pays for none yet.
@@ -134,7 +152,8 @@ impl<'q> Selector<'q> {
         {
             messages::unused_features().emit(PgLogLevel::WARNING);
         }
-        self.paid.start_scan(&self.filter.account);
+        self.paid.start_scan();
+        self.statement.follow_client();
         let limit = self.demand.as_ref().and_then(|demand| demand.limit(rows.slot()));
         // Even an exact query meets a limit sooner by trying the likeliest rows first.
         let uses_scores = !request.is_exact() || limit.is_some() && request.method != Method::Exact;
@@ -161,34 +180,31 @@ impl<'q> Selector<'q> {
         run
     }
 
-    /// The request with what is left of its budget and of the statement's.
+    /// The request with a budget of the evaluations that the calls which are left can pay for. An
+    /// exact one is refused only if it surely needs more, and any other plans for the worst.
     fn affordable(&self, request: Request) -> Request {
-        let request = request.after_spending(self.filter.account.bill().calls);
-        self.statement.calls_left().map_or(request, |calls| request.capped(calls))
+        let [fewest, most] = self.predicate.calls_per_row;
+        match self.predicate.meter.calls_left() {
+            u64::MAX => request,
+            calls => request.capped(calls / if request.is_exact() { fewest } else { most }),
+        }
     }
 
     pub fn select(&mut self, rows: &mut Rows<'q>, run: &Run) -> Selection {
-        let budget = self.filter.record.borrow().request.and_then(|request| request.budget);
-        let payer = Payer {
-            rows,
-            predicate: &mut self.predicate,
-            answers: self.paid.opened(),
-            looks_back: run.looks_back,
-            run: run.id,
-            account: &self.filter.account,
-            statement: &self.statement,
-            budget,
-        };
+        let payer = Payer::new(rows, &mut self.predicate, &self.paid, run.looks_back, run.id);
         // The payer keeps a budget that does not steer the method, since only it knows what is free.
         let request = run.request.unbudgeted().unwrap_or(run.request);
-        let outcome =
-            select(&request, &run.population, &mut PaidOracle { payer, given: 0 }, run.coins());
+        let oracle = &mut PaidOracle { payer, given: 0 };
+        let outcome = with_hint(
+            || select(&request, &run.population, oracle, run.coins()),
+            || self.paid.advice(),
+        );
         self.statement.publish();
         self.filter.record.borrow_mut().finish(&outcome);
         let (calls, is_first) =
             (self.filter.account.bill().calls, self.filter.record.borrow().runs == 1);
-        let selection = outcome.unwrap_or_else(|shortfall| self.refuse(budget, calls, &shortfall));
-        self.paid.opened().inspect(|answers| answers.store());
+        let selection = outcome.unwrap_or_else(|shortfall| self.refuse(calls, &shortfall));
+        self.paid.opened().inspect(|answers| answers.tidy());
         let Report { proven_precision, proven_recall, .. } = selection.report;
         if run.request.method == Method::Prefilters
             && selection.unfinished.is_none()
@@ -217,14 +233,13 @@ impl<'q> Selector<'q> {
         run.population.known = selection.unfinished.unwrap_or_default();
     }
 
-    fn refuse(&self, budget: Option<u64>, calls: u64, shortfall: &Shortfall) -> ! {
-        let own = budget.filter(|budget| {
-            self.statement.calls_left().is_none_or(|left| budget.saturating_sub(calls) <= left)
-        });
-        match own {
+    fn refuse(&self, calls: u64, shortfall: &Shortfall) -> ! {
+        let calls_needed = shortfall.calls_needed * self.predicate.calls_per_row[1];
+        let shortfall = &Shortfall { calls_needed, ..*shortfall };
+        let message = match self.predicate.meter.binding_budget() {
             Some(budget) => messages::budget_spent(budget, calls, shortfall),
-            None => messages::cap_reached(settings::max_calls().unwrap_or(0), calls, shortfall),
-        }
-        .raise()
+            None => messages::cap_reached(self.statement.cap().unwrap_or(0), calls, shortfall),
+        };
+        message.advise(self.paid.advice()).raise()
     }
 }

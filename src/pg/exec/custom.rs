@@ -6,7 +6,7 @@ use std::ffi::{CStr, c_int};
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, CustomScan, CustomScanState, EState, ScanState, TupleTableSlot};
 
-use super::{Around, Expression, Slot};
+use super::{Expression, Slot};
 use crate::error::{boundary, trap};
 use crate::pg::{self, Arena, Explain, Node, Ref, raw};
 
@@ -111,6 +111,14 @@ impl<'q> ScanNode<'q> {
         !self.executor().es_epq_active.is_null()
     }
 
+    /// Whether the statement writes, and has written nothing yet.
+    pub fn is_about_to_write(self) -> bool {
+        let (plan, executor) = (self.statement(), self.executor());
+        plan.commandType != pg_sys::CmdType::CMD_SELECT
+            && !plan.hasModifyingCTE
+            && executor.es_processed == 0
+    }
+
     /// Whether the node was begun only to be explained.
     pub fn is_explain_only(self) -> bool {
         self.flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0
@@ -137,24 +145,6 @@ impl<'q> ScanNode<'q> {
             // SAFETY: as was just checked.
             unsafe { Expression::new(expression, self.state.as_ptr().cast()) }
         }
-    }
-
-    /// Compiles a condition of the plan with a hole in place of one of its parts.
-    pub fn compile_around(self, condition: Node<'q>, part: Node<'q>) -> Around<'q> {
-        let is_own =
-            self.plan().custom_exprs().into_iter().flat_map(Node::walk).any(|own| own == condition);
-        let is_claimed =
-            condition.find::<pg_sys::CaseExpr>().flat_map(Ref::walk).any(|own| own == part);
-        assert!(is_own && !is_claimed);
-        let (kind, collation) = (part.kind(), part.collation());
-        let hole =
-            pg_sys::CaseTestExpr { typeId: kind, typeMod: -1, collation, ..Default::default() };
-        // SAFETY: the hole has the part's type and stands in no CASE, and the rest is the plan's own.
-        condition.arena().run(|| unsafe {
-            let hole = condition.arena().at(pg::make(hole)).node();
-            let rest = condition.replace(|own| (own == part).then_some(hole));
-            Around { rest: Expression::new(rest, self.state.as_ptr().cast()), hole: kind }
-        })
     }
 
     /// Compiles the count and the offset of a `LIMIT` in the same statement.

@@ -8,8 +8,9 @@ use crate::pg::{self, Node, Ref, Value};
 
 /// A compiled expression of one node.
 pub struct Expression<'q> {
-    state: Ref<'q, ExprState>,
-    context: *mut ExprContext,
+    source: Node<'q>,
+    pub(super) state: Ref<'q, ExprState>,
+    pub(super) context: *mut ExprContext,
     /// The column of the slot, from 0, if the expression is no more than that.
     column: Option<usize>,
     reads_row: bool,
@@ -32,12 +33,22 @@ impl<'q> Expression<'q> {
             )
         });
         Self {
+            source: expression,
             state,
             context,
             column: expression.cast::<pg_sys::Var>().map(|column| column.varattno as usize - 1),
             reads_row: expression.walk().any(Node::is_column),
             layout: Layout::of(expression.kind()),
         }
+    }
+
+    pub fn source(&self) -> Node<'q> {
+        self.source
+    }
+
+    #[inline]
+    pub(super) fn check(&self, slot: &Slot) {
+        assert!(self.context == slot.context && (slot.has_row() || !self.reads_row));
     }
 
     #[inline]
@@ -69,7 +80,7 @@ impl<'q> Expression<'q> {
     /// The slot is the node's own, and holds a row if the expression reads one.
     #[inline]
     pub fn value<'r>(&'r self, slot: &'r Slot) -> Value<'r> {
-        assert!(self.context == slot.context && (slot.has_row() || !self.reads_row));
+        self.check(slot);
         // SAFETY: as was just checked. The result is in the row, its memory or the expression.
         unsafe { Value::new(slot.arena(), self.layout.kind(), self.evaluate()) }
     }
@@ -83,23 +94,5 @@ impl<'q> Expression<'q> {
     #[inline]
     pub fn score(&self, slot: &Slot) -> f64 {
         self.value(slot).get().unwrap_or(f64::NAN)
-    }
-}
-
-/// A condition with a hole in it.
-pub struct Around<'q> {
-    pub(super) rest: Expression<'q>,
-    pub(super) hole: pg_sys::Oid,
-}
-
-impl Around<'_> {
-    pub fn is_true(&self, slot: &Slot, value: Value) -> bool {
-        assert!(value.kind() == self.hole);
-        // SAFETY: only the hole reads these, and the value outlasts the evaluation.
-        unsafe {
-            (*slot.context).caseValue_datum = value.datum().unwrap_or(Datum::null());
-            (*slot.context).caseValue_isNull = value.is_null();
-        }
-        self.rest.is_true(slot)
     }
 }

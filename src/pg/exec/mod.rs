@@ -5,10 +5,12 @@ mod expression;
 mod file;
 mod heap;
 mod index;
+mod intercept;
 mod slot;
 
 pub use custom::{CustomNode, ScanMethods, ScanNode};
-pub use expression::{Around, Expression};
+pub use expression::Expression;
 pub use file::{TemporaryFile, work_mem_bytes};
 pub use heap::Heap;
+pub use intercept::{Handler, Invocation, Site};
 pub use slot::{Layout, Slot};

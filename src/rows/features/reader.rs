@@ -73,6 +73,10 @@ impl<'q> Reader<'q> {
         }
     }
 
+    pub fn expression(&self) -> &Expression<'q> {
+        &self.value
+    }
+
     pub(super) fn kind(&self) -> Kind {
         match self.kind {
             Type::Number => Kind::Number,

@@ -1,0 +1,140 @@
+//! Decides which calls of an expression are paid for, and on what terms.
+
+use pgrx::pg_sys::Oid;
+
+use super::inputs;
+use super::meter::{Sharing, Terms};
+use crate::catalog::Registration;
+use crate::pg::{self, Node, Site, Volatility};
+
+pub struct Sites<'a, 'q> {
+    registrations: &'a [(Oid, Registration)],
+    /// Each call of a paid function that is not in a subquery.
+    paid: Vec<Node<'q>>,
+    /// Some function is not immutable, or is registered.
+    has_costly: bool,
+    /// The whole expression's inputs. None if no two rows may share anything.
+    inputs: Option<Vec<Node<'q>>>,
+    /// The paid calls that the node makes outside the expression too.
+    repeated: Vec<Node<'q>>,
+}
+
+impl<'a, 'q> Sites<'a, 'q> {
+    /// `others` are the node's other expressions.
+    pub fn new(
+        expression: Node<'q>,
+        others: &[Node<'q>],
+        registrations: &'a [(Oid, Registration)],
+    ) -> Self {
+        let inputs = inputs::find(expression).map(|own| own.varying);
+        let mut sites = Self {
+            registrations,
+            paid: Vec::new(),
+            has_costly: false,
+            inputs,
+            repeated: Vec::new(),
+        };
+        sites.has_costly = expression.user_functions().into_iter().any(|own| sites.is_costly(own));
+        let is_paid = |node: &Node| node.functions().into_iter().any(|own| sites.is_paid(own));
+        sites.paid = expression.walk().filter(is_paid).collect();
+        let is_repeated = |call: &Node| {
+            is_shareable(*call)
+                && others.iter().flat_map(|own| own.walk()).any(|own| own.equals(*call))
+        };
+        sites.repeated = sites.paid.iter().copied().filter(is_repeated).collect();
+        sites
+    }
+
+    fn registration(&self, function: Oid) -> Option<&Registration> {
+        self.registrations.iter().find(|own| own.0 == function).map(|own| &own.1)
+    }
+
+    fn is_costly(&self, function: Oid) -> bool {
+        pg::volatility(function) != Volatility::Immutable || self.registration(function).is_some()
+    }
+
+    /// An immutable function that nobody registered is taken for a helper if it stands beside another.
+    fn is_paid(&self, function: Oid) -> bool {
+        pg::is_defined_by_user(function) && (!self.has_costly || self.is_costly(function))
+    }
+
+    /// Whether some call in a part of the expression can wait for a batch.
+    pub fn has_batch(&self, part: Node) -> bool {
+        part.user_functions()
+            .into_iter()
+            .any(|own| self.registration(own).is_some_and(|own| own.batch.is_some()))
+    }
+
+    /// For a call in the expression. `is_replayed` if its part may be evaluated again for one row.
+    pub fn terms(&self, site: Site, is_replayed: bool) -> Option<Terms> {
+        let Site { function, collation, call, is_in_subquery } = site;
+        let is_replayed = is_replayed && !is_in_subquery;
+        let is_paid = match is_in_subquery {
+            true => pg::is_defined_by_user(function) && self.is_costly(function),
+            false => self.is_paid(function),
+        };
+        let batch = self.registration(function).and_then(|own| own.batch).filter(|_| is_replayed);
+        let sharing = if !is_paid || is_in_subquery || !is_shareable(call) {
+            Sharing::Nobody
+        } else if self.is_repeated(call) || self.reads_less(call) {
+            Sharing::Node
+        } else if batch.is_some() && self.inputs.is_some() {
+            Sharing::Batch
+        } else if self.paid.iter().filter(|other| other.functions().contains(&function)).count() > 1
+        {
+            Sharing::Row
+        } else {
+            Sharing::Nobody
+        };
+        (is_paid || is_replayed && pg::volatility(function) == Volatility::Volatile)
+            .then_some(Terms { function, collation, is_paid, is_replayed, sharing, batch })
+    }
+
+    /// For a call in another of the node's expressions, if the expression has the same one.
+    pub fn terms_outside(&self, site: Site) -> Option<Terms> {
+        let (Site { function, collation, .. }, sharing) = (site, Sharing::Node);
+        (!site.is_in_subquery && self.is_repeated(site.call)).then_some(Terms {
+            function,
+            collation,
+            is_paid: true,
+            is_replayed: false,
+            sharing,
+            batch: None,
+        })
+    }
+
+    fn is_repeated(&self, call: Node) -> bool {
+        self.repeated.iter().any(|own| own.equals(call))
+    }
+
+    /// Whether rows that differ elsewhere can agree on a call, as the pairs of a join do on one side.
+    fn reads_less(&self, call: Node) -> bool {
+        let (Some(all), Some(own)) = (&self.inputs, inputs::find(call)) else { return false };
+        !all.iter().all(|&input| own.varying.iter().any(|other| other.equals(input)))
+    }
+
+    /// The calls that one evaluation surely pays for, and the most that it can, but for those under
+    /// `ANY` or in a subquery. Each is at least 1.
+    pub fn calls_per_row(&self, expression: Node<'q>) -> [u64; 2] {
+        let columns = Vec::from_iter(expression.walk().filter(|&node| inputs::is_input(node)));
+        let has_all_columns =
+            |call: Node| columns.iter().all(|&own| call.walk().any(|its| its.equals(own)));
+        let (mut pending, mut sure) = (vec![expression], Vec::new());
+        while let Some(node) = pending.pop() {
+            sure.extend((self.paid.contains(&node) && has_all_columns(node)).then_some(node));
+            pending.extend(inputs::sure_arguments(node));
+        }
+        [&sure, &self.paid].map(|calls| {
+            let is_new = |&(place, &call): &(usize, &Node)| {
+                !is_shareable(call) || !calls[..place].iter().any(|other| other.equals(call))
+            };
+            calls.iter().enumerate().filter(is_new).count().max(1) as u64
+        })
+    }
+}
+
+/// Whether two calls like this one give the same for the same arguments. One that reads nothing of
+/// the row and is volatile is a draw, as `uuid_generate_v4()` is.
+fn is_shareable(call: Node) -> bool {
+    call.walk().any(inputs::is_input) || !call.has_volatile_function()
+}
