@@ -25,7 +25,7 @@ SELECT sent();
 SELECT count(*) FROM (SELECT FROM item WHERE approx.filter(paid(id), 0.9, 0.9, proxy => score) LIMIT 5) few;
 SELECT sent();
 
--- The call may be part of a larger expression. One that is not always made goes row by row.
+-- The call may be part of a larger expression, and need not be made for every row.
 CREATE FUNCTION tally(predicate text) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
     matches bigint;
@@ -75,12 +75,12 @@ CREATE FUNCTION faulty(ids int[]) RETURNS boolean[] LANGUAGE plpgsql AS $$
 BEGIN
     RETURN CASE WHEN ids[1] < 100 THEN array_fill(true, ARRAY[cardinality(ids)], ARRAY[-3]) ELSE nullif(current_setting('test.reply'), '')::boolean[] END;
 END $$;
-SELECT approx.set_batch('paid(int)', 'faulty(int[])', 4);
+SELECT approx.set_batch('paid(int)', 'faulty(int[])', 4), approx.remember('paid(int)');
 SELECT failure(format('SET test.reply = %L; SELECT FROM item WHERE approx.filter(paid(id))', reply))
 FROM unnest(ARRAY['{t,t,t}', '{t,t,t,t,t}', '{}', '', '{{t,t},{t,t}}']) reply;
 SELECT approx.set_batch('paid(int)', NULL);
 SELECT FROM item WHERE approx.filter(paid(id)) \g /dev/null
-SELECT calls_made();
+SELECT calls_made(), approx.forget('paid(int)');
 
 -- Bad registrations.
 CREATE FUNCTION listed(int[]) RETURNS boolean LANGUAGE sql AS 'SELECT true';

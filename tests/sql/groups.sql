@@ -54,7 +54,7 @@ SELECT failure($$ SELECT FROM loan WHERE approx.filter(paid(id), 0.99, 0.99, bud
 SELECT calls_made() <= 250;
 
 -- Of two paid predicates, the one that rejects more comes to run first.
-CREATE FUNCTION lenient(id int) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN RETURN paid(id) IS NOT NULL; END $$;
+CREATE FUNCTION lenient(id int) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN RETURN true; END $$;
 SELECT count(*) >= 0.9 * 9000 FROM loan WHERE approx.filter(lenient(id) AND paid(id), 1, 0.9, features => noise, method => 'groups');
-SELECT round(calls_made()::numeric / calls, 1) FROM approx.last_run;
+SELECT round(calls::numeric / calls_made(), 1) FROM approx.last_run;
 DROP TABLE loan;

@@ -38,7 +38,7 @@ SELECT calls_made() < 2000;
 SELECT count(*), bool_and(label) FROM item WHERE approx.filter(judged(id), 0.9, 0.9, proxy => score);
 SELECT calls_made();
 
--- A read-only transaction uses answers and stores none.
+-- A read-only transaction uses them too.
 BEGIN READ ONLY;
 SELECT count(*) FROM generate_series(1991, 2010) n WHERE approx.filter(judged(n), budget => 0);
 COMMIT;
@@ -58,7 +58,7 @@ UPDATE approx._answers SET asked_at = asked_at - interval '61 minutes';
 :exact; TABLE spent;
 SELECT count(*) FROM approx._answers;
 
--- What a failed statement paid for is stored by its retry.
+-- What a failed statement paid for is stored.
 SELECT failure('SELECT 1 / (id - 110) FROM item WHERE id <= 200 AND approx.filter(judged(id))'), calls_made();
 SELECT count(*) FROM item WHERE id <= 200 AND approx.filter(judged(id));
 SELECT calls_made(), count(*) FROM approx._answers;

@@ -1,11 +1,14 @@
 \pset tuples_only on
 \pset format unaligned
+\set VERBOSITY terse
 SET approx.seed = 1;
 SELECT calls_made() >= 0;
 CREATE VIEW spent AS SELECT status, calls, answers_reused, calls_made() FROM approx.last_run;
+-- A sequence is neither a setting nor a row, so moving it drops no answer.
+CREATE SEQUENCE fail_after;
 CREATE FUNCTION flaky(id int, more anyelement DEFAULT 0) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
-    IF (SELECT last_value FROM calls) >= current_setting('test.fail_after')::int THEN
+    IF (SELECT last_value FROM calls) >= (SELECT last_value FROM fail_after) THEN
         RAISE 'overloaded';
     END IF;
     RETURN paid(id);
@@ -15,10 +18,10 @@ CREATE FUNCTION retried(first text, second text DEFAULT NULL, meanwhile text DEF
 DECLARE
     before bigint;
 BEGIN
-    SET test.fail_after = 300;
+    PERFORM setval('fail_after', 300);
     PERFORM failure(first);
     before := calls_made();
-    SET test.fail_after = 100000;
+    PERFORM setval('fail_after', 100000);
     EXECUTE meanwhile;
     EXECUTE coalesce(second, first);
     RESET ROLE;
@@ -41,12 +44,12 @@ DECLARE
     total bigint;
 BEGIN
     RESET approx.seed;
-    SET test.fail_after = 150;
+    PERFORM setval('fail_after', 150);
     PERFORM failure(query);
     total := calls_made();
     PERFORM failure(query);
     total := total + calls_made();
-    SET test.fail_after = 100000;
+    PERFORM setval('fail_after', 100000);
     EXECUTE query INTO resumed;
     total := total + calls_made();
     PERFORM set_config('approx.seed', seed::text, false) FROM approx.last_run;
@@ -87,15 +90,16 @@ SELECT retried('SELECT FROM item WHERE approx.filter(flaky(id, (SELECT kind FROM
 SELECT retried(:'exact', meanwhile => replace(pg_get_functiondef('flaky'::regproc), 'overloaded', 'busy'));
 CREATE ROLE regress_other;
 GRANT SELECT ON item TO regress_other;
-GRANT ALL ON calls TO regress_other;
+GRANT ALL ON calls, fail_after TO regress_other;
 SELECT retried(:'exact', meanwhile => 'SET ROLE regress_other');
 :exact \g /dev/null
 TABLE spent;
-SET test.fail_after = 300;
-SELECT failure(:'exact'), calls_made();
+SELECT setval('fail_after', 300) \g /dev/null
+SELECT failure(:'exact');
+SELECT calls_made();
 DISCARD ALL;
 SELECT count(*) FROM approx.last_run;
-SET test.fail_after = 100000;
+SELECT setval('fail_after', 100000) \g /dev/null
 :exact \g /dev/null
 TABLE spent;
 

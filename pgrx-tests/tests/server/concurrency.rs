@@ -78,7 +78,7 @@ fn remembering_makes_no_query_wait_or_fail() {
             assert_eq!(number(client, query), 30);
         }
         clients.iter_mut().for_each(|client| client.batch_execute("COMMIT").expect(level));
-        assert_eq!((number(&mut clients[0], query), calls(&mut clients[1])), (30, 180));
+        assert_eq!((number(&mut clients[0], query), calls(&mut clients[1])), (30, 90));
     }
 }
 

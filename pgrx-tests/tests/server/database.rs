@@ -11,6 +11,9 @@ pub const PEERS: [u16; 2] = [5433, 5434];
 pub const STANDBY: u16 = 5435;
 pub const KILLED: u16 = 5436;
 
+/// A crash ends every connection to that server, so its tests take turns.
+pub static KILLING: std::sync::Mutex<()> = std::sync::Mutex::new(());
+
 pub struct Database(Config);
 
 impl Database {

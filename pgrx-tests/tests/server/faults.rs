@@ -141,20 +141,6 @@ fn the_extension_can_be_dropped_and_created_again() {
 }
 
 #[test]
-fn a_backend_that_is_terminated_while_storing_answers_exits_cleanly() {
-    let setup = "
-        SELECT approx.remember('paid(int)');
-        CREATE FUNCTION ends() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()), pg_sleep(5); END';
-        CREATE TRIGGER ends BEFORE INSERT ON approx._answers EXECUTE FUNCTION ends();";
-    let (mut client, notices) = Database::new("terminated", "", setup).listen();
-    let error = client
-        .batch_execute("SELECT FROM generate_series(1, 9) n WHERE approx.filter(paid(n))")
-        .unwrap_err();
-    assert!(error.is_closed() || error.code() == Some(&SqlState::ADMIN_SHUTDOWN), "{error:?}");
-    assert_eq!(notices.try_iter().count(), 0);
-}
-
-#[test]
 fn a_full_temporary_file_is_an_error_before_any_call() {
     let mut client = Database::new("spilling", "", TABLE).connect();
     let query = "SET LOCAL work_mem = '64kB'; SET LOCAL temp_file_limit = '100kB'; SELECT padding FROM t WHERE approx.filter(paid(id))";

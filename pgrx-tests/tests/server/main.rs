@@ -17,6 +17,7 @@ mod paying;
 mod prediction;
 mod prefilters;
 mod released;
+mod remembering;
 mod shapes;
 mod stored;
 mod stress;

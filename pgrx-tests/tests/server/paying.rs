@@ -60,6 +60,27 @@ fn a_role_cannot_lift_its_cap() {
 }
 
 #[test]
+fn a_cap_covers_a_portal_that_is_read_in_steps() {
+    let setup = format!(
+        "{TABLE} CREATE FUNCTION above(n int) RETURNS bigint LANGUAGE plpgsql AS $$
+         DECLARE own record; total bigint := 0;
+         BEGIN
+             FOR own IN SELECT FROM t WHERE id BETWEEN n AND n + 9 AND approx.filter(paid(-id)) LOOP total := total + 1; END LOOP;
+             RETURN total;
+         END $$;"
+    );
+    let mut client = Database::new("stepped_cap", "", &setup).connect();
+    client.batch_execute("SET approx.max_calls = 100").unwrap();
+    let mut transaction = client.transaction().unwrap();
+    let query = "SELECT above(id) FROM t WHERE id <= 60 AND approx.filter(paid(id))";
+    let portal = transaction.bind(query, &[]).unwrap();
+    let error = transaction.query_portal(&portal, 10).unwrap_err();
+    assert_eq!(error.code(), Some(&SqlState::CONFIGURATION_LIMIT_EXCEEDED));
+    drop((portal, transaction));
+    assert_eq!(calls(&mut client), 100);
+}
+
+#[test]
 fn a_long_run_reports_its_progress() {
     let (mut client, notices) = Database::new("progress", "", TABLE).listen();
     for method in ["auto", "exact"] {

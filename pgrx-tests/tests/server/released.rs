@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use crate::database::{Database, KILLED, MAIN, number, rows, shell};
+use crate::database::{Database, KILLED, KILLING, MAIN, number, rows, shell};
 
 /// The releases that have a folder under `tests/released`.
 fn releases() -> Vec<String> {
@@ -83,6 +83,7 @@ fn the_update_scripts_lead_to_what_the_install_script_makes() {
 
 #[test]
 fn all_that_is_stored_survives_a_dump_and_a_killed_backend_and_goes_with_the_extension() {
+    let _turn = KILLING.lock();
     add_roles(KILLED);
     let database = Database::on(KILLED, "doomed", "", "");
     let catalogs = [
@@ -118,10 +119,7 @@ fn all_that_is_stored_survives_a_dump_and_a_killed_backend_and_goes_with_the_ext
         ("_functions", format!("SELECT approx.set_cost({spam}, 1, NULL)")),
         ("_functions", format!("SELECT approx.set_batch({spam}, NULL)")),
         ("_prefilters", format!("SELECT approx.analyze_prefilters({spam}, 'SELECT ''pris 4''')")),
-        (
-            "_answers",
-            format!(r#"SELECT approx.forget({spam}), approx.remember({spam}); TABLE "Vy 1""#),
-        ),
+        ("_memories", format!("SELECT approx.forget({spam}), approx.remember({spam})")),
     ];
     let mut client = database.connect();
     client
