@@ -81,7 +81,7 @@ pub fn is_portable_as_text(layout: Layout) -> bool {
 
 /// Feeds a value's bytes to a hasher. Values that merely compare equal, such as 1.0 and 1.00,
 /// differ here, because a function can tell them apart. The forms that are not local are stored formats.
-#[inline]
+#[inline(always)]
 pub fn hash(value: Value, layout: Layout, hasher: &mut SipHasher13, form: Form) {
     let Some(datum) = value.datum() else { return hasher.write_u8(0) };
     hasher.write_u8(1);

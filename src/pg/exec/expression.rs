@@ -56,20 +56,29 @@ impl<'q> Expression<'q> {
         self.layout
     }
 
-    /// This is `ExecEvalExprSwitchContext`.
-    ///
     /// # Safety
     ///
     /// If the expression reads a column, its node's scan slot holds a row.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn evaluate(&self) -> Option<Datum> {
+        // SAFETY: as the caller promises.
+        unsafe {
+            let Some(column) = self.column else { return self.compute() };
+            let slot = &*(*self.context).ecxt_scantuple;
+            (!*slot.tts_isnull.add(column)).then(|| *slot.tts_values.add(column))
+        }
+    }
+
+    /// This is `ExecEvalExprSwitchContext`. It is kept apart so that reading a column costs no call.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::evaluate`].
+    #[inline(never)]
+    unsafe fn compute(&self) -> Option<Datum> {
         let (mut is_null, context) = (false, self.context);
         // SAFETY: as the caller promises. On an error `trap` restores the memory context.
         unsafe {
-            if let Some(column) = self.column {
-                let slot = &*(*context).ecxt_scantuple;
-                return (!*slot.tts_isnull.add(column)).then(|| *slot.tts_values.add(column));
-            }
             let evaluate = self.state.evalfunc.expect("a compiled expression can be evaluated");
             let run = || evaluate(self.state.as_ptr(), context, &mut is_null);
             let value = trap(|| pg::in_memory((*context).ecxt_per_tuple_memory, run));
@@ -78,7 +87,7 @@ impl<'q> Expression<'q> {
     }
 
     /// The slot is the node's own, and holds a row if the expression reads one.
-    #[inline]
+    #[inline(always)]
     pub fn value<'r>(&'r self, slot: &'r Slot) -> Value<'r> {
         self.check(slot);
         // SAFETY: as was just checked. The result is in the row, its memory or the expression.
