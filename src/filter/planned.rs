@@ -10,7 +10,7 @@ use crate::calls::costs::Costs;
 use crate::pg::{Node, Ref};
 use crate::rows::features::Feature;
 
-/// It travels as JSON in `custom_private`.
+/// It travels in `custom_private`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Planned {
     pub prospect: Prospect,

@@ -43,10 +43,7 @@ impl<'a> Ref<'a, Query> {
 impl<'a> Ref<'a, pg_sys::CustomScan> {
     /// What this library's planner gave the plan as its private data.
     pub fn private<T: serde::de::DeserializeOwned>(self) -> T {
-        let text = self.custom_private()[0];
-        assert!(text.tag() == pg_sys::NodeTag::T_String);
-        // SAFETY: as was just checked.
-        unsafe { super::restored(text.as_ptr().cast()) }
+        self.custom_private()[0].restored()
     }
 
     pub fn plan(self) -> Ref<'a, Plan> {

@@ -156,16 +156,3 @@ pub unsafe fn elements(
         (0..count as usize).map(|index| (!*nulls.add(index)).then(|| *values.add(index))).collect()
     }
 }
-
-/// A value as a node that survives `copyObject`.
-pub fn stored(value: &impl serde::Serialize) -> *mut pg_sys::String {
-    // SAFETY: it only stores the pointer.
-    unsafe { pg_sys::makeString(c_string(&serde_json::to_vec(value).expect("plain fields"))) }
-}
-
-/// Undoes [`stored`].
-pub unsafe fn restored<T: serde::de::DeserializeOwned>(node: *mut pg_sys::String) -> T {
-    // SAFETY: the text ends in a NUL.
-    let json = unsafe { CStr::from_ptr((*node).sval) };
-    serde_json::from_slice(json.to_bytes()).expect("this library wrote it")
-}

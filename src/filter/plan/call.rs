@@ -92,32 +92,23 @@ impl<'a> Call<'a> {
     /// With a place for its level, and with the extras, as further arguments.
     pub fn with_extras(self, extras: Extras<'a>) -> Self {
         let arena = self.node.arena();
-        let prefilters = serde_json::to_vec(&extras.prefilters).expect("plain fields");
-        let notes = [arena.null(pg_sys::BYTEAOID), arena.value(&prefilters[..])];
-        let notes = notes.map(Value::constant).into_iter();
+        let notes = [arena.stored(&()), arena.stored(&extras.prefilters)].into_iter();
         self.edited(|arguments| arguments.extend(notes.chain(extras.tests).chain(extras.columns)))
     }
 
     pub fn extras(self) -> Extras<'a> {
-        let prefilters: Prefilters = self.note(PREFILTERS);
+        let prefilters: Prefilters = self.node.args()[PREFILTERS].restored();
         let mut tests = self.node.args().split_off(PREFILTERS + 1);
         Extras { columns: tests.split_off(prefilters.len()), prefilters, tests }
     }
 
     pub fn with_level(self, level: &Relids) -> Self {
-        let level = serde_json::to_vec(level).expect("plain numbers");
-        self.edited(|arguments| arguments[LEVEL] = self.node.arena().value(&level[..]).constant())
+        self.edited(|arguments| arguments[LEVEL] = self.node.arena().stored(level))
     }
 
     /// The relations of the call's query level.
     pub fn level(self) -> Relids {
-        self.note(LEVEL)
-    }
-
-    fn note<T: serde::de::DeserializeOwned>(self, place: usize) -> T {
-        let note = self.node.args()[place].cast::<pg_sys::Const>();
-        let json = note.and_then(|note| note.value().get()).expect("the call was hoisted");
-        serde_json::from_slice(json).expect("this library wrote it")
+        self.node.args()[LEVEL].restored()
     }
 
     /// The request, if the plan will serve no other.

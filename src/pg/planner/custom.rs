@@ -79,7 +79,7 @@ impl<'a> Planner<'a> {
                 flags: pg_sys::CUSTOMPATH_SUPPORT_PROJECTION,
                 custom_paths: pg::list([child]),
                 custom_private: pg::list([
-                    pg::list([pg::stored(&plan.private)]),
+                    arena.list([arena.stored(&plan.private)]),
                     arena.list(plan.expressions),
                     fetched.unwrap_or(null_mut()),
                 ]),

@@ -18,6 +18,14 @@ impl<'a> Arena<'a> {
         })
     }
 
+    /// Any data as a constant, which survives the copying of a plan. It is CBOR, since JSON has no
+    /// NaN and no infinity.
+    pub fn stored(self, data: &impl serde::Serialize) -> Node<'a> {
+        let mut bytes = Vec::new();
+        ciborium::into_writer(data, &mut bytes).expect("plain fields");
+        self.value(&bytes[..]).constant()
+    }
+
     /// A constant of type `internal` that points to some nodes. The planner copies the pointer, and
     /// neither looks at the nodes nor changes them.
     pub fn hide(self, nodes: impl IntoIterator<Item = Node<'a>>) -> Node<'a> {
@@ -27,6 +35,12 @@ impl<'a> Arena<'a> {
 }
 
 impl<'a> Node<'a> {
+    /// Undoes [`Arena::stored`].
+    pub fn restored<T: serde::de::DeserializeOwned>(self) -> T {
+        let bytes = self.cast::<pg_sys::Const>().and_then(|own| own.value().get::<&[u8]>());
+        ciborium::from_reader(bytes.expect("it is stored data")).expect("this library wrote it")
+    }
+
     /// Undoes [`Arena::hide`]. None for any other node.
     pub fn hidden(self) -> Option<Vec<Self>> {
         let value = self.cast::<pg_sys::Const>()?.value();

@@ -59,6 +59,7 @@ impl<'a> Trials<'a> {
     pub fn read(&self, conditions: impl Iterator<Item = Node<'a>>) -> Reading {
         let all = self.root.arena().all_of(conditions.chain([self.condition]));
         let reading = self.root.plan_trial(&self.tables, all, Reading::of);
-        Reading { rows: reading.rows * self.other_rows, ..reading }
+        // A level that is proven empty has no rows to divide its expense among.
+        Reading { rows: reading.rows.max(1.0) * self.other_rows, ..reading }
     }
 }
