@@ -4,7 +4,8 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, BoolExprType, NodeTag, Oid, ParamKind};
 
-use super::{AnyNode, Node, Ref, Value, links};
+use super::{AnyNode, Node, Ref, Value, links, raw};
+use crate::error::trap;
 
 links! {
     BoolExpr { args: Vec<Node<'a>> }
@@ -130,7 +131,7 @@ impl<'a> Node<'a> {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: the node is valid, and costing needs no planner.
         self.arena().run(|| unsafe {
-            pg_sys::cost_qual_eval_node(&mut cost, self.as_ptr(), std::ptr::null_mut());
+            trap(|| raw::cost_qual_eval_node(&mut cost, self.as_ptr(), std::ptr::null_mut()));
         });
         cost
     }

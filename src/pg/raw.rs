@@ -87,6 +87,35 @@ unsafe extern "C-unwind" {
         options: c_int,
         parameters: ParamListInfo,
     ) -> *mut PlannedStmt;
+    pub fn estimate_expression_value(root: *mut PlannerInfo, node: *mut Node) -> *mut Node;
+    pub fn clause_selectivity(
+        root: *mut PlannerInfo,
+        condition: *mut Node,
+        relation: c_int,
+        kind: JoinType::Type,
+        join: *mut SpecialJoinInfo,
+    ) -> Selectivity;
+    pub fn estimate_num_groups(
+        root: *mut PlannerInfo,
+        values: *mut List,
+        rows: f64,
+        set: *mut *mut List,
+        basis: *mut EstimationInfo,
+    ) -> f64;
+    pub fn cost_qual_eval_node(cost: *mut QualCost, node: *mut Node, root: *mut PlannerInfo);
+    pub fn create_index_path(
+        root: *mut PlannerInfo,
+        index: *mut IndexOptInfo,
+        conditions: *mut List,
+        orderings: *mut List,
+        ordered_columns: *mut List,
+        keys: *mut List,
+        direction: ScanDirection::Type,
+        is_index_only: bool,
+        outer: Relids,
+        loops: f64,
+        is_partial: bool,
+    ) -> *mut IndexPath;
     pub fn PreventCommandIfReadOnly(name: *const c_char);
     pub fn datumCopy(value: Datum, by_value: bool, length: c_int) -> Datum;
     pub fn datumGetSize(value: Datum, by_value: bool, length: c_int) -> usize;

@@ -5,7 +5,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, IndexOptInfo, Path, PathTarget, RelOptInfo, RestrictInfo, Var};
 
 use super::{Planner, Relids};
-use crate::pg::{self, Link, Node, Ref, links};
+use crate::error::trap;
+use crate::pg::{self, Link, Node, Ref, links, raw};
 
 /// A table, a subquery, one of their partitions or branches, or a join.
 pub type Rel<'a> = Ref<'a, RelOptInfo>;
@@ -76,9 +77,11 @@ impl<'a> Planner<'a> {
         let (forward, outer) = (pg_sys::ScanDirection::ForwardScanDirection, null_mut());
         // SAFETY: as the caller promises.
         self.arena().run(|| unsafe {
-            let path = pg_sys::create_index_path(
-                root, index, none, none, none, none, forward, true, outer, 1.0, false,
-            );
+            let path = trap(|| {
+                raw::create_index_path(
+                    root, index, none, none, none, none, forward, true, outer, 1.0, false,
+                )
+            });
             let column = pg_sys::makeTargetEntry(value.as_ptr().cast(), 1, null_mut(), false);
             (*path).path.pathtarget = pg_sys::make_pathtarget_from_tlist(pg::list([column]));
             self.arena().at(path.cast())

@@ -50,7 +50,7 @@ impl<'a> Planner<'a> {
         let (root, inner) = (self.as_ptr(), pg_sys::JoinType::JOIN_INNER);
         // SAFETY: it raises an error for a column of a relation that it has not built.
         self.arena().run(|| unsafe {
-            pg_sys::clause_selectivity(root, condition.as_ptr(), 0, inner, null_mut())
+            trap(|| raw::clause_selectivity(root, condition.as_ptr(), 0, inner, null_mut()))
         })
     }
 
@@ -60,7 +60,7 @@ impl<'a> Planner<'a> {
             (self.arena().list(values.iter().copied()), pg_sys::EstimationInfo::default());
         // SAFETY: it raises an error for a column of a relation that it has not built.
         let count = self.arena().run(|| unsafe {
-            pg_sys::estimate_num_groups(self.as_ptr(), values, rows, null_mut(), &mut basis)
+            trap(|| raw::estimate_num_groups(self.as_ptr(), values, rows, null_mut(), &mut basis))
         });
         (basis.flags & pg_sys::SELFLAG_USED_DEFAULT == 0).then_some(count)
     }

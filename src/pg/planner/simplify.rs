@@ -62,11 +62,7 @@ impl<'a> Planner<'a> {
 
     /// The value that an expression is likely to have, going by stable functions and parameters.
     pub fn likely_value(self, expression: Node<'a>) -> Option<Value<'a>> {
-        let (arena, root) = (self.arena(), self.as_ptr());
-        // SAFETY: it takes any expression, and gives one in the current memory.
-        let estimate = arena.run(|| unsafe {
-            arena.at(pg_sys::estimate_expression_value(root, expression.as_ptr()))
-        });
+        let estimate = self.apply(raw::estimate_expression_value, expression);
         Some(estimate.cast::<pg_sys::Const>()?.value())
     }
 
