@@ -29,7 +29,8 @@ fn tables(root: Planner, rel: Rel) -> Relids {
 fn apply<'a>(root: Planner<'a>, rel: Rel<'a>) {
     for call in waiting(root) {
         let level = relations(root, call);
-        let is_here = level == tables(root, rel);
+        // A partition or a branch of a UNION ALL is made of no table, as a level that is gone is.
+        let is_here = !level.is_empty() && level == tables(root, rel);
         if is_here {
             // SAFETY: the relation has just got all its paths, and it is the call's level.
             unsafe { path::cover(root, rel, call) };
