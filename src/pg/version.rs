@@ -178,6 +178,23 @@ pub unsafe fn spell_out_keys(_query: *mut Query) {
     )
 }
 
+/// The names of an entry's columns, and a list of the columns themselves.
+pub(super) unsafe fn expand_entry(entry: *mut RangeTblEntry, index: i32) -> [*mut List; 2] {
+    let (mut names, mut columns) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: the entry is valid, and is only read.
+    unsafe {
+        since!(
+            18,
+            {
+                let plain = pg_sys::VarReturningType::VAR_RETURNING_DEFAULT;
+                pg_sys::expandRTE(entry, index, 0, plain, -1, false, &mut names, &mut columns)
+            },
+            pg_sys::expandRTE(entry, index, 0, -1, false, &mut names, &mut columns)
+        )
+    };
+    [names, columns]
+}
+
 /// Keeps the planner from merging a table with another scan of it. It merges only plain tables, and
 /// plans a materialized view alike in every other way.
 pub fn keep_apart(_entry: &mut RangeTblEntry) {

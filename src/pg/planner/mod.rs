@@ -4,6 +4,7 @@
 //! changes are unsafe, and say what the planner relies on.
 
 mod custom;
+mod fields;
 mod hooks;
 mod join_tree;
 mod nodes;

@@ -60,29 +60,6 @@ impl<'a> Node<'a> {
         // SAFETY: `all_of` has checked that the argument is a boolean.
         unsafe { self.arena().build(test) }.node()
     }
-
-    /// Each field of a row, with its name. None if the value is no row, or its fields are not known.
-    pub fn fields(self) -> Option<Vec<(String, Self)>> {
-        let arena = self.arena();
-        // SAFETY: the expression is only read, and the descriptor is made in the arena.
-        let columns = arena.run(|| unsafe {
-            let row_type = pg_sys::get_expr_result_tupdesc(self.as_ptr(), true);
-            (!row_type.is_null()).then(|| pg::columns(row_type))
-        })?;
-        let select = |column: &pg_sys::FormData_pg_attribute| {
-            let field = pg_sys::FieldSelect {
-                arg: self.copy().as_ptr().cast(),
-                fieldnum: column.attnum,
-                resulttype: column.atttypid,
-                resulttypmod: column.atttypmod,
-                resultcollid: column.attcollation,
-                ..Default::default()
-            };
-            // SAFETY: the field is of the row type's own descriptor, and its name ends in a NUL.
-            unsafe { (pg::decode_c(column.attname.data.as_ptr()), arena.build(field).node()) }
-        };
-        Some(columns.into_iter().map(select).collect())
-    }
 }
 
 impl<'a> Ref<'a, FuncExpr> {

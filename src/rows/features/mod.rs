@@ -74,13 +74,20 @@ fn add<'a>(
     let (before, is_field) = (found.len(), field.is_some());
     let label = field.unwrap_or_else(|| name(query, value));
     if let Some(row) = value.cast::<pg_sys::RowExpr>() {
-        return row.args().into_iter().for_each(|value| add(query, value, None, found));
+        // The planner writes the whole row of a join, or of a flattened subquery, in this way too.
+        let is_whole = row.row_format == pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+        for value in row.args() {
+            add(query, value, is_whole.then(|| name(query, value)), found);
+        }
+        if !is_whole {
+            return;
+        }
     } else if let Some(kind) = Type::of(value) {
         let (name, relation) = (label.clone(), relation(value));
         let feature = Feature { name, kind, is_named: true, source: None, relation };
         found.push((feature, kind.prepare(value)));
     } else {
-        for (name, field) in value.fields().unwrap_or_default() {
+        for (name, field) in query.fields(value) {
             add(query, field, Some(name), found);
         }
     }
