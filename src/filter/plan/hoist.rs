@@ -42,6 +42,10 @@ struct Hoisting<'a>(Planner<'a>);
 impl<'a> Hoisting<'a> {
     fn hoist(self, written: &[Node<'a>]) {
         let (root, query) = (self.0, self.0.parse());
+        for [join, input] in level::enclosed_joins(query) {
+            // SAFETY: the planner is at the trigger.
+            unsafe { join.enclose(input) };
+        }
         let found = level::find_calls(query);
         for Found { place, .. } in &found {
             let others = place.conditions().into_iter().filter(|&own| Call::of(own).is_none());

@@ -2,9 +2,9 @@
 
 use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, Query, RTEKind};
 
-use super::call::Call;
+use super::call::{self, Call};
 use super::messages;
-use crate::pg::{self, Branch, Ref, Relids};
+use crate::pg::{self, Branch, Node, Ref, Relids};
 
 /// A query level as it was written, which may since have been flattened into its parent.
 #[derive(Clone, Copy)]
@@ -27,6 +27,32 @@ pub struct Found<'a> {
     /// The node whose WHERE or ON has the call.
     pub place: Branch<'a>,
     pub call: Call<'a>,
+}
+
+/// The joins that have a call and are levels of their own, each after the join that it is an input
+/// of. WHERE cannot stand in for a condition there: their rows may be made NULL, or only be tested for.
+pub fn enclosed_joins(query: Ref<'_, Query>) -> Vec<[Ref<'_, JoinExpr>; 2]> {
+    let has_call = |side: Ref<JoinExpr>| {
+        let conditions = Branch::Join(side).walk().flat_map(Branch::conditions);
+        conditions.flat_map(Node::walk).any(|node| call::as_written(node).is_some())
+    };
+    let mut found = Vec::new();
+    for join in query.joins().walk().filter_map(|own| own.node()?.cast::<JoinExpr>()) {
+        let sides = [join.larg(), join.rarg()].into_iter().zip(preserved_sides(join));
+        let sides = sides.filter_map(|(side, is_preserved)| side.cast().filter(|_| !is_preserved));
+        found.extend(sides.filter(|&side| has_call(side)).map(|side| [join, side]));
+    }
+    found
+}
+
+/// For the left input and the right: whether a condition on it could as well stand above the join.
+fn preserved_sides(join: Ref<JoinExpr>) -> [bool; 2] {
+    match join.jointype {
+        JoinType::JOIN_INNER => [true, true],
+        JoinType::JOIN_LEFT | JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => [true, false],
+        JoinType::JOIN_RIGHT => [false, true],
+        _ => [false, false],
+    }
 }
 
 /// The calls that are conditions of a query's levels, innermost first.
@@ -58,13 +84,9 @@ fn collect<'a>(
             found.extend(calls.map(|call| Found { level, place, call }));
         }
         Branch::Join(join) => {
-            let (left, right, top) = match join.jointype {
-                JoinType::JOIN_INNER => (level, level, None),
-                JoinType::JOIN_LEFT => (level, None, None),
-                JoinType::JOIN_RIGHT => (None, level, None),
-                JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => (level, None, top.or(Some(place))),
-                _ => (None, None, None),
-            };
+            let [left, right] = preserved_sides(join).map(|is_kept| level.filter(|_| is_kept));
+            let is_test = matches!(join.jointype, JoinType::JOIN_SEMI | JoinType::JOIN_ANTI);
+            let top = top.or(Some(place)).filter(|_| is_test);
             collect(query, Branch::of(join.larg()), left, top, found);
             collect(query, Branch::of(join.rarg()), right, None, found);
             for call in calls {

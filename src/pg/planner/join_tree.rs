@@ -103,6 +103,26 @@ impl<'a> Branch<'a> {
     }
 }
 
+impl<'a> Ref<'a, JoinExpr> {
+    /// Puts one of the join's inputs in a FROM clause of its own, as if it were a flattened subquery.
+    ///
+    /// # Safety
+    ///
+    /// The planner is still preprocessing, and is not going through the join tree.
+    pub unsafe fn enclose(self, input: Ref<'a, JoinExpr>) {
+        let from = FromExpr { fromlist: self.arena().list([input]), ..Default::default() };
+        // SAFETY: as the caller promises. The clause gives just the rows of its one member.
+        unsafe {
+            let (from, join) = (self.arena().build(from).node().as_ptr(), &mut *self.as_ptr());
+            for side in [&mut join.larg, &mut join.rarg] {
+                if *side == input.node().as_ptr() {
+                    *side = from;
+                }
+            }
+        }
+    }
+}
+
 impl Ref<'_, FromExpr> {
     /// # Safety
     ///
