@@ -75,13 +75,26 @@ impl<'a> Call<'a> {
         self.edited(|arguments| arguments[PREDICATE] = predicate)
     }
 
+    /// With no argument but `features`, whose type is one that SQL cannot write.
+    fn marked(self, mark: Node<'a>) -> Self {
+        self.edited(|arguments| {
+            arguments.fill(self.node.arena().null(pg_sys::BOOLOID).constant());
+            arguments[FEATURES] = mark;
+        })
+    }
+
+    /// A call that is left in the plan, so that it raises the error of a misplaced one if it runs.
+    pub fn as_refusal(self) -> Self {
+        self.marked(self.node.arena().null(pg_sys::INTERNALOID).constant())
+    }
+
+    pub fn is_refusal(self) -> bool {
+        self.features.is_null_constant() && self.features.kind() == pg_sys::INTERNALOID
+    }
+
     /// A call that only has the planner ask about it, and carries some nodes until then.
     pub fn as_trigger(self, load: Vec<Node<'a>>) -> Self {
-        let arena = self.node.arena();
-        self.edited(|arguments| {
-            arguments.fill(arena.null(pg_sys::BOOLOID).constant());
-            arguments[FEATURES] = arena.hide(load);
-        })
+        self.marked(self.node.arena().hide(load))
     }
 
     /// What the call carries, if it is a trigger.
@@ -102,13 +115,19 @@ impl<'a> Call<'a> {
         Extras { columns: tests.split_off(prefilters.len()), prefilters, tests }
     }
 
-    pub fn with_level(self, level: &Relids) -> Self {
-        self.edited(|arguments| arguments[LEVEL] = self.node.arena().stored(level))
+    pub fn with_level(self, level: &Relids, is_optional: bool) -> Self {
+        let note = self.node.arena().stored(&(level, is_optional));
+        self.edited(|arguments| arguments[LEVEL] = note)
     }
 
     /// The relations of the call's query level.
     pub fn level(self) -> Relids {
-        self.node.args()[LEVEL].restored()
+        self.node.args()[LEVEL].restored::<(_, bool)>().0
+    }
+
+    /// Whether a parameter may turn the filter off.
+    pub fn is_optional(self) -> bool {
+        self.node.args()[LEVEL].restored::<(Relids, _)>().1
     }
 
     /// The request, if the plan will serve no other.

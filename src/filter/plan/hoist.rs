@@ -7,6 +7,7 @@ use pgrx::pg_sys::{FuncExpr, Query, RTEKind};
 
 use super::call::{Call, Extras, FUNCTION};
 use super::level::{self, Found, Level};
+use super::truth::Test;
 use super::{inlining, messages, prefilters};
 use crate::pg::{Branch, Node, Planner, Ref};
 use crate::rows::features;
@@ -14,8 +15,8 @@ use crate::rows::features;
 /// Answers a request to simplify a call. Only the trigger gets a replacement.
 pub fn simplify<'a>(root: Option<Planner<'a>>, function: Ref<'a, FuncExpr>) -> Option<Node<'a>> {
     FUNCTION.set(function.funcid);
+    let call = Call::of(function.node()).filter(|call| !call.is_refusal())?;
     let root = root.unwrap_or_else(|| messages::misplaced().raise());
-    let call = Call::of(function.node())?;
     if let Some(written) = call.trigger_load() {
         Hoisting(root).hoist(&written);
         return Some(root.arena().value(true).constant());
@@ -46,16 +47,17 @@ impl<'a> Hoisting<'a> {
             // SAFETY: the planner is at the trigger.
             unsafe { join.enclose(input) };
         }
-        let found = level::find_calls(query);
-        for Found { place, .. } in &found {
-            let others = place.conditions().into_iter().filter(|&own| Call::of(own).is_none());
+        let found = level::find_calls(root);
+        for Found { place, test, .. } in &found {
+            let others = place.conditions().into_iter().filter(|&own| own != test.condition);
             // SAFETY: the planner is at the trigger, and these are the node's own conditions.
             unsafe { place.set_conditions(others) };
         }
         if query.walk().any(|node| Call::of(node).is_some() && !is_trigger(node)) {
             messages::misplaced().raise();
         }
-        for (index, &Found { level, place, mut call }) in found.iter().enumerate() {
+        for (index, &Found { level, place, test }) in found.iter().enumerate() {
+            let mut call = test.call;
             let mut inside = call.node.walk().skip(1);
             if found[..index].iter().any(|earlier| earlier.level.from == level.from)
                 || inside.any(|node| Call::of(node).is_some())
@@ -68,14 +70,14 @@ impl<'a> Hoisting<'a> {
                 call = call.with_predicate(predicate);
             }
             check_read_only(query, level);
-            self.lift(level, call);
+            self.lift(level, Test { call, ..test });
         }
         // A table that was merged with one outside its level would take the filter away with it.
         found.iter().flat_map(|own| own.level.relations()).for_each(|own| root.keep_apart(own));
     }
 
     /// Leaves a call waiting in HAVING, with all that `path` will need of it.
-    fn lift(self, level: Level<'a>, call: Call<'a>) {
+    fn lift(self, level: Level<'a>, Test { call, gate, is_optional, .. }: Test<'a>) {
         let (root, query, from) = (self.0, self.0.parse(), Branch::From(level.from));
         let learns_by_default = call.proxy.is_null_constant()
             && call.features.is_null_constant()
@@ -85,13 +87,14 @@ impl<'a> Hoisting<'a> {
             false => Vec::new(),
         };
         let placed = prefilters::place(root, from, call);
+        let conditions = from.conditions().into_iter().chain(gate).chain(placed.conditions);
         // SAFETY: the planner is at the trigger. The new conditions are simplified parts and tests
-        // of the predicate, so they read what a condition of this level may.
-        unsafe { from.set_conditions(from.conditions().into_iter().chain(placed.conditions)) };
+        // of the call's own condition, so they read what a condition of this level may.
+        unsafe { from.set_conditions(conditions) };
         let extras = Extras { prefilters: placed.prefilters, tests: placed.tests, columns };
         let call = self.anchor(level, call.with_predicate(placed.predicate).with_extras(extras));
         // The anchor may have added a relation.
-        let call = call.with_level(&level.relations());
+        let call = call.with_level(&level.relations(), is_optional);
         // SAFETY: the planner is at the trigger, and the call was a condition of this query.
         unsafe { query.set_having(query.having().into_iter().chain([call.node.node()])) };
     }

@@ -34,6 +34,10 @@ fn apply<'a>(root: Planner<'a>, rel: Rel<'a>) {
         if is_here {
             // SAFETY: the relation has just got all its paths, and it is the call's level.
             unsafe { path::cover(root, rel, call) };
+            if call.is_optional() {
+                // The plan cache then goes on planning for each execution's own parameters.
+                rel.discourage();
+            }
         }
         if is_here || level.is_empty() {
             let others = root.parse().having().into_iter().filter(|&own| own != call.node.node());

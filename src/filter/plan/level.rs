@@ -2,9 +2,10 @@
 
 use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, Query, RTEKind};
 
-use super::call::{self, Call};
+use super::call;
 use super::messages;
-use crate::pg::{self, Branch, Node, Ref, Relids};
+use super::truth::Test;
+use crate::pg::{self, Branch, Node, Planner, Ref, Relids};
 
 /// A query level as it was written, which may since have been flattened into its parent.
 #[derive(Clone, Copy)]
@@ -26,7 +27,7 @@ pub struct Found<'a> {
     pub level: Level<'a>,
     /// The node whose WHERE or ON has the call.
     pub place: Branch<'a>,
-    pub call: Call<'a>,
+    pub test: Test<'a>,
 }
 
 /// The joins that have a call and are levels of their own, each after the join that it is an input
@@ -56,9 +57,9 @@ fn preserved_sides(join: Ref<JoinExpr>) -> [bool; 2] {
 }
 
 /// The calls that are conditions of a query's levels, innermost first.
-pub fn find_calls(query: Ref<'_, Query>) -> Vec<Found<'_>> {
+pub fn find_calls(root: Planner<'_>) -> Vec<Found<'_>> {
     let mut found = Vec::new();
-    collect(query, query.joins(), None, None, &mut found);
+    collect(root, root.parse().joins(), None, None, &mut found);
     // A level's IN and EXISTS conditions stand above it in the join tree, but lie inside it.
     found.sort_by_cached_key(|found| found.level.relations().len());
     found
@@ -67,32 +68,32 @@ pub fn find_calls(query: Ref<'_, Query>) -> Vec<Found<'_>> {
 /// `level` is the one whose WHERE could hold this node's conditions, if any could. `top` is the
 /// highest of the semi-joins and anti-joins that stand directly on this node.
 fn collect<'a>(
-    query: Ref<'a, Query>,
+    root: Planner<'a>,
     place: Branch<'a>,
     level: Option<Level<'a>>,
     top: Option<Branch<'a>>,
     found: &mut Vec<Found<'a>>,
 ) {
     pg::check_stack_depth();
-    let calls = place.conditions().into_iter().filter_map(Call::of);
+    let tests = place.conditions().into_iter().filter_map(|own| Test::of(root, own));
     match place {
         Branch::From(from) => {
             let level = Level { from, top: top.unwrap_or(place) };
             for input in place.inputs() {
-                collect(query, input, Some(level), None, found);
+                collect(root, input, Some(level), None, found);
             }
-            found.extend(calls.map(|call| Found { level, place, call }));
+            found.extend(tests.map(|test| Found { level, place, test }));
         }
         Branch::Join(join) => {
             let [left, right] = preserved_sides(join).map(|is_kept| level.filter(|_| is_kept));
             let is_test = matches!(join.jointype, JoinType::JOIN_SEMI | JoinType::JOIN_ANTI);
             let top = top.or(Some(place)).filter(|_| is_test);
-            collect(query, Branch::of(join.larg()), left, top, found);
-            collect(query, Branch::of(join.rarg()), right, None, found);
-            for call in calls {
-                let level = left.and(right).filter(|&level| belongs(query, join, level));
+            collect(root, Branch::of(join.larg()), left, top, found);
+            collect(root, Branch::of(join.rarg()), right, None, found);
+            for test in tests {
+                let level = left.and(right).filter(|&level| belongs(root.parse(), join, level));
                 let level = level.unwrap_or_else(|| messages::misplaced_in_join().raise());
-                found.push(Found { level, place, call });
+                found.push(Found { level, place, test });
             }
         }
         Branch::Relation(_) => (),

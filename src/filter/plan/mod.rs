@@ -10,3 +10,4 @@ pub mod path;
 pub mod prefilters;
 pub mod prospect;
 pub mod sampling;
+mod truth;

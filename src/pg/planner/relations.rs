@@ -39,6 +39,17 @@ impl<'a> Rel<'a> {
         })
     }
 
+    /// Makes every path so costly that any other plan is preferred.
+    pub fn discourage(self) {
+        for path in self.pathlist().into_iter().map(Ref::as_ptr) {
+            // SAFETY: costs are only compared, and these keep their order.
+            unsafe {
+                (*path).startup_cost += pg_sys::disable_cost;
+                (*path).total_cost += pg_sys::disable_cost;
+            }
+        }
+    }
+
     /// The costs of reading one of the relation's pages: at random, and in order.
     pub fn page_costs(self) -> (f64, f64) {
         let mut costs = (0.0, 0.0);
