@@ -195,6 +195,11 @@ pub(super) unsafe fn expand_entry(entry: *mut RangeTblEntry, index: i32) -> [*mu
     [names, columns]
 }
 
+/// The list of keys, if the entry is a query's grouping step.
+pub(super) fn grouping_keys(_entry: &RangeTblEntry) -> *mut List {
+    since!(18, _entry.groupexprs, std::ptr::null_mut())
+}
+
 /// Keeps the planner from merging a table with another scan of it. It merges only plain tables, and
 /// plans a materialized view alike in every other way.
 pub fn keep_apart(_entry: &mut RangeTblEntry) {

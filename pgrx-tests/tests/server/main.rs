@@ -1,5 +1,6 @@
 //! Tests against the throwaway clusters that `scripts/with-cluster.sh --peers` starts.
 
+mod columns;
 mod concurrency;
 mod database;
 mod estimates;
@@ -14,6 +15,7 @@ mod manual;
 mod memory;
 mod neighbours;
 mod paying;
+mod planning;
 mod prediction;
 mod prefilters;
 mod released;

@@ -62,6 +62,11 @@ impl<'a> Call<'a> {
         })
     }
 
+    pub fn budget(self) -> Node<'a> {
+        let [.., budget, _method] = self.options;
+        budget
+    }
+
     fn edited(self, edit: impl FnOnce(&mut Vec<Node<'a>>)) -> Self {
         let mut arguments = self.node.args();
         edit(&mut arguments);

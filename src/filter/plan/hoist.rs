@@ -8,7 +8,7 @@ use pgrx::pg_sys::{FuncExpr, Query, RTEKind};
 use super::call::{Call, Extras, FUNCTION};
 use super::level::{self, Found, Level};
 use super::truth::Test;
-use super::{inlining, messages, prefilters};
+use super::{columns, inlining, messages, prefilters};
 use crate::pg::{Branch, Node, Planner, Ref};
 use crate::rows::features;
 
@@ -47,7 +47,7 @@ impl<'a> Hoisting<'a> {
             // SAFETY: the planner is at the trigger.
             unsafe { join.enclose(input) };
         }
-        let found = level::find_calls(root);
+        let mut found = level::find_calls(root);
         for Found { place, test, .. } in &found {
             let others = place.conditions().into_iter().filter(|&own| own != test.condition);
             // SAFETY: the planner is at the trigger, and these are the node's own conditions.
@@ -56,8 +56,9 @@ impl<'a> Hoisting<'a> {
         if query.walk().any(|node| Call::of(node).is_some() && !is_trigger(node)) {
             messages::misplaced().raise();
         }
-        for (index, &Found { level, place, test }) in found.iter().enumerate() {
-            let mut call = test.call;
+        for (index, &Found { level, place, test: Test { call, .. }, .. }) in
+            found.clone().iter().enumerate()
+        {
             let mut inside = call.node.walk().skip(1);
             if found[..index].iter().any(|earlier| earlier.level.from == level.from)
                 || inside.any(|node| Call::of(node).is_some())
@@ -65,25 +66,39 @@ impl<'a> Hoisting<'a> {
                 messages::repeated().raise();
             }
             call.check_options();
+            check_read_only(query, level);
             // SAFETY: the planner is at the trigger, which carried these.
             if let Some(predicate) = unsafe { inlining::restored(root, written, place) } {
-                call = call.with_predicate(predicate);
+                found[index].test.call = call.with_predicate(predicate);
             }
-            check_read_only(query, level);
-            self.lift(level, Test { call, ..test });
+        }
+        for (index, &Found { level, test, .. }) in found.iter().enumerate() {
+            // The earlier calls are back in the query by now, and the later ones are still out of it.
+            let later = found[index + 1..].iter().map(|own| own.test.call.node.node());
+            let taken = Vec::from_iter(later.chain([test.call.proxy, test.call.features]));
+            // SAFETY: the planner is at the trigger. Options and gates read no column.
+            let pulled = unsafe { columns::pull_up(root, level, test.call, &taken) };
+            let call = test.call.with_predicate(pulled.predicate);
+            self.lift(level, Test { call, ..test }, pulled.visible);
         }
         // A table that was merged with one outside its level would take the filter away with it.
         found.iter().flat_map(|own| own.level.relations()).for_each(|own| root.keep_apart(own));
     }
 
-    /// Leaves a call waiting in HAVING, with all that `path` will need of it.
-    fn lift(self, level: Level<'a>, Test { call, gate, is_optional, .. }: Test<'a>) {
+    /// Leaves a call waiting in HAVING, with all that `path` will need of it. Default features
+    /// come from the columns of `visible`.
+    fn lift(
+        self,
+        level: Level<'a>,
+        Test { call, gate, is_optional, .. }: Test<'a>,
+        visible: Node<'a>,
+    ) {
         let (root, query, from) = (self.0, self.0.parse(), Branch::From(level.from));
         let learns_by_default = call.proxy.is_null_constant()
             && call.features.is_null_constant()
             && call.fixed_request(root).is_none_or(|request| request.uses_features());
         let columns = match learns_by_default {
-            true => features::by_default(root, call.predicate, level.top),
+            true => features::by_default(root, visible, level.top),
             false => Vec::new(),
         };
         let placed = prefilters::place(root, from, call);

@@ -10,12 +10,17 @@ use super::call;
 use crate::catalog::{self, Registration};
 use crate::pg::{self, Branch, Node, Planner, Ref};
 
-fn is_sql(function: Oid) -> bool {
+pub fn is_sql(function: Oid) -> bool {
     pg::is_written_in(function, pg::Language::Sql)
 }
 
 fn must_stay(function: Oid) -> bool {
     pg::is_defined_by_user(function) && is_sql(function) && Registration::of(function).is_some()
+}
+
+/// As the planner would simplify it, but with each registered function still a call.
+pub fn simplified<'a>(root: Planner<'a>, expression: Node<'a>) -> Node<'a> {
+    root.simplified_keeping(expression, must_stay).0
 }
 
 /// For each call that uses a SQL function: the node of the join tree that has it, then its predicate.

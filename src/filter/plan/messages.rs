@@ -1,8 +1,11 @@
 //! The planner's reasons for refusing a call of `approx.filter`.
 
 use pgrx::PgSqlErrorCode::{self, *};
+use pgrx::pg_sys::Oid;
 
+use super::columns::Obstacle;
 use crate::error::Message;
+use crate::pg;
 
 const UNSUPPORTED: PgSqlErrorCode = ERRCODE_FEATURE_NOT_SUPPORTED;
 
@@ -39,6 +42,35 @@ pub fn modifies_rows() -> Message {
         "approx.filter cannot select rows that its own query level updates, deletes or locks",
         "Select them in a subquery: ... WHERE id IN (SELECT id FROM t WHERE approx.filter(...)).",
     )
+}
+
+pub fn call_outside(function: Oid, obstacle: Obstacle) -> Message {
+    let reason = match obstacle {
+        Obstacle::ReadElsewhere => "the query also reads that call's result elsewhere",
+        Obstacle::WholeRow => "the query reads that column's whole row",
+        Obstacle::Barrier => "the column is behind a security barrier",
+        Obstacle::Materialized => "the column's WITH query is MATERIALIZED",
+        Obstacle::SharedCte => {
+            "the column's WITH query is read twice, is recursive, or changes or locks rows"
+        }
+        Obstacle::Key => "the column's own query sorts, groups or compares rows by it",
+        Obstacle::Nested => {
+            "it is inside an aggregate, a subquery, a set-returning function or a like construct"
+        }
+    };
+    let (signature, name) =
+        (pg::signature(function), pg::function_name(function).unwrap_or_default());
+    Message::new(
+        UNSUPPORTED,
+        format!("{signature} would be called outside approx.filter"),
+        format!(
+            "Select the function's arguments in place of that column, and write the call only in the filter: \
+             approx.filter({name}(...), ...). If the function is cheap, register it with approx.set_cost and an ms of 0."
+        ),
+    )
+    .detail(format!(
+        "The predicate reads its result from a column or a subquery, where no budget bounds it. The call cannot be moved, because {reason}."
+    ))
 }
 
 pub fn bypassed() -> Message {

@@ -1,6 +1,7 @@
 //! Plan time: finds each call of `approx.filter`, and puts a node above its query level.
 
 pub mod call;
+mod columns;
 pub mod hoist;
 pub mod hooks;
 pub mod inlining;

@@ -11,6 +11,7 @@ mod nodes;
 mod relations;
 mod root;
 mod simplify;
+mod subqueries;
 
 pub use custom::{CustomPlan, PathMethods};
 pub use hooks::PlannerHooks;

@@ -5,6 +5,7 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, Oid, PlannedStmt, PlannerInfo, Query, RTEKind, RangeTblEntry};
 
 use super::Relids;
+use super::subqueries::one_row;
 use crate::error::trap;
 use crate::pg::{self, Link, Node, Ref, links, raw};
 
@@ -78,18 +79,8 @@ impl<'a> Planner<'a> {
         // the range table tolerates appending.
         arena.run(|| unsafe {
             let name = |_| pg_sys::makeString(pg_sys::pstrdup(c"value".as_ptr()));
-            let mut entry = RangeTblEntry {
-                rtekind: RTEKind::RTE_VALUES,
-                values_lists: pg::list([arena.list(row.iter().copied())]),
-                eref: pg_sys::makeAlias(c"*approx*".as_ptr(), pg::list(row.iter().map(name))),
-                lateral,
-                ..RangeTblEntry::default()
-            };
-            for value in row {
-                entry.coltypes = pg_sys::lappend_oid(entry.coltypes, value.kind());
-                entry.coltypmods = pg_sys::lappend_int(entry.coltypmods, value.typmod());
-                entry.colcollations = pg_sys::lappend_oid(entry.colcollations, value.collation());
-            }
+            let eref = pg_sys::makeAlias(c"*approx*".as_ptr(), pg::list(row.iter().map(name)));
+            let entry = one_row(arena, RangeTblEntry { eref, lateral, ..Default::default() }, row);
             (*query).rtable = pg_sys::lappend((*query).rtable, pg::make(entry).cast());
             (*self.as_ptr()).hasLateralRTEs |= lateral;
             (*(*query).rtable).length
