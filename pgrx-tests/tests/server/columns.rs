@@ -38,6 +38,12 @@ const MOVED: &[&str] = &[
     "SELECT id FROM (WITH m AS (SELECT id, paid(id) AS c FROM a) TABLE m) s WHERE @(c@)",
     "SELECT (WITH m AS (SELECT id, paid(id + z) AS c FROM a) SELECT sum(id) FROM m WHERE @(c@)) FROM generate_series(1, 1) z",
     "SELECT id, k FROM labelled WHERE @(c@)",
+    "SELECT id, upper(c) FROM (SELECT id, label(id) AS c FROM a OFFSET 0) s WHERE @(c = 'true' OR c = 'yes'@) LIMIT 999",
+    "SELECT id FROM (SELECT id, paid(id)::int AS c FROM a) s WHERE @(c BETWEEN 1 AND 2@)",
+    "SELECT b.id FROM b LEFT JOIN (SELECT id, lax(id) AS c FROM a) s USING (id) WHERE @(c IS NULL OR NOT c@)",
+    "SELECT c FROM b LEFT JOIN (SELECT id, lax(id) AS c FROM a) s USING (id) WHERE @(c@)",
+    "SELECT id, c FROM a, LATERAL paid(id) c WHERE @(c@)",
+    "SELECT * FROM labelled WHERE @(c@)",
     "SELECT min(id), max(id) FROM labelled WHERE @(c OR k = 1@)",
     "SELECT id FROM twice WHERE @(c@)",
     "SELECT id FROM (SELECT id, c FROM twice OFFSET 0) s WHERE @(c@)",
@@ -82,14 +88,16 @@ const MOVED: &[&str] = &[
 ];
 
 const REFUSED: &[&str] = &[
-    "SELECT * FROM labelled WHERE @(c@)",
+    "SELECT * FROM labelled WHERE @(c@) ORDER BY 1",
+    "SELECT c FROM labelled WHERE (SELECT true) AND @(c@)",
+    "SELECT c FROM b, (SELECT * FROM labelled WHERE @(c@)) s",
     "SELECT id FROM labelled WHERE c IS NOT NULL AND @(c@)",
-    "SELECT id FROM labelled WHERE @(c, proxy => c::int@)",
+    "SELECT id FROM (TABLE labelled OFFSET 0) s WHERE @(c, proxy => c::int@)",
     "SELECT s FROM (SELECT id, paid(id) AS c FROM a OFFSET 0) s WHERE @(c@)",
     "SELECT id, (SELECT c) FROM (TABLE labelled OFFSET 0) s WHERE @(c@)",
-    "SELECT id, c FROM a, LATERAL paid(id) c WHERE @(c@)",
+    "SELECT id, c FROM a, LATERAL paid(id) c WHERE @(c@) ORDER BY 1",
     "SELECT why FROM a, LATERAL judged(id) j WHERE @(verdict@)",
-    "SELECT c FROM b LEFT JOIN (SELECT id, lax(id) AS c FROM a) s USING (id) WHERE @(c@)",
+    "SELECT c FROM b LEFT JOIN (SELECT id, lax(id) AS c FROM a) s USING (id) WHERE @(c@) ORDER BY 1",
     "SELECT id FROM guarded WHERE @(c@)",
     "WITH m AS (TABLE guarded OFFSET 0) SELECT id FROM m WHERE @(c@)",
     "WITH m AS MATERIALIZED (SELECT id, paid(id) AS c FROM a) SELECT id FROM m WHERE @(c@)",
@@ -181,7 +189,7 @@ fn several_columns_are_moved_and_the_plan_keeps_no_unused_copy() {
     let client = &mut Database::new("several_columns", "", SETUP).connect();
     let query = "WITH m AS (SELECT id, paid(id) AS c, dear(id) AS d, random() FROM a) SELECT id FROM m WHERE @(c OR d@)";
     assert_eq!(rows(client, &filtered(query, "")), rows(client, &query.replace('@', "")));
-    assert!(billed(client, &with_budget(query)).1 <= 2 * BUDGET);
+    assert!(billed(client, &with_budget(query)).1 <= BUDGET);
     let plan = rows(client, &format!("EXPLAIN (VERBOSE, COSTS OFF) {}", with_budget(query)));
     assert_eq!(plan.iter().filter(|line| line.contains("paid(")).count(), 1, "{plan:#?}");
 }

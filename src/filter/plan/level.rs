@@ -1,6 +1,6 @@
 //! Finds the query level that each call belongs to, in a join tree whose subqueries are flattened.
 
-use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, Query, RTEKind};
+use pgrx::pg_sys::{CmdType, FromExpr, JoinExpr, JoinType, Query, RTEKind};
 
 use super::call;
 use super::messages;
@@ -18,6 +18,21 @@ pub struct Level<'a> {
 impl Level<'_> {
     pub fn relations(self) -> Relids {
         self.top.relations()
+    }
+
+    /// Whether the level's filter will be the top of the query's plan but for a limit, and so will
+    /// itself compute all of the select list. A condition that reads no column would be tested above it.
+    pub fn computes_select_list(self, query: Ref<Query>) -> bool {
+        let mut conditions = query.joins().walk().flat_map(Branch::conditions);
+        let clauses =
+            [query.sortClause, query.groupClause, query.groupingSets, query.distinctClause];
+        query.commandType == CmdType::CMD_SELECT
+            && self.relations() == query.joins().relations()
+            && !(query.hasAggs || query.hasWindowFuncs || query.hasTargetSRFs)
+            && clauses.iter().all(|clause| clause.is_null())
+            && query.having().is_empty()
+            && !query.targetList().iter().any(|own| own.expr().has_subquery())
+            && conditions.all(|own| own.walk().any(Node::is_column))
     }
 }
 

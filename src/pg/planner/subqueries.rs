@@ -160,11 +160,21 @@ impl<'a> Ref<'a, Query> {
     ///
     /// The query has no set operations and is not yet planned, and nothing needs the column's value.
     pub unsafe fn take_output(self, number: i16) -> Node<'a> {
-        let target = self.outputs()[number as usize - 1];
-        let value = target.expr();
-        // SAFETY: as the caller promises, and the column keeps its type.
-        unsafe { (*target.as_ptr()).expr = value.null_like().as_ptr().cast() };
+        let value = self.outputs()[number as usize - 1].expr();
+        // SAFETY: as the caller promises.
+        unsafe { self.set_output(number, value.null_like()) };
         value
+    }
+
+    /// # Safety
+    ///
+    /// The query has no set operations and is not yet planned. The value could stand in its select
+    /// list, and is preprocessed if that is.
+    pub unsafe fn set_output(self, number: i16, value: Node<'a>) {
+        let target = self.outputs()[number as usize - 1];
+        assert!(value.kind() == target.expr().kind(), "a column would change its type");
+        // SAFETY: as the caller promises.
+        unsafe { (*target.as_ptr()).expr = value.as_ptr().cast() };
     }
 
     /// Appends columns. There is a row of values for each branch, or one if there are no branches.

@@ -49,18 +49,21 @@ pub unsafe fn pull_up<'a>(
     taken: &[Node<'a>],
 ) -> Pulled<'a> {
     let paid = Paid::new(root, call.predicate);
+    // A later filter of the same rows would stand above this one.
+    let has_list = level.computes_select_list(root.parse())
+        && taken.iter().all(|&own| Call::of(own).is_none());
     if !call.budget().is_null_constant() || settings::max_calls().is_some() {
-        check_copies(&paid, call, &[taken, &[root.parse().node()]].concat());
+        check_copies(root, &paid, call, has_list);
         check_subqueries(root, &paid, call.predicate);
     }
     // SAFETY: as the caller promises.
-    unsafe { PullUp::new(root, paid) }.run(level, call.predicate, taken)
+    unsafe { PullUp::new(root, paid) }.run(level, call.predicate, taken, has_list)
 }
 
-/// Refuses a call that the planner has itself pulled up, if it also put a copy in another clause,
-/// where no cap would bound it. A copy differs from a call that was written twice by its positions
+/// Refuses a call that the planner has itself pulled up, if it also put a copy where the filter
+/// does not compute it. A copy differs from a call that was written twice by its positions
 /// in the text. Those are lost if the filter is in a view.
-fn check_copies<'a>(paid: &Paid<'a>, filter: Call<'a>, others: &[Node<'a>]) {
+fn check_copies<'a>(root: Planner<'a>, paid: &Paid<'a>, filter: Call<'a>, has_list: bool) {
     let positions = |call: Node| {
         let position = |node: Node| {
             let column = || Some(node.cast::<Var>()?.location);
@@ -68,11 +71,12 @@ fn check_copies<'a>(paid: &Paid<'a>, filter: Call<'a>, others: &[Node<'a>]) {
         };
         Vec::from_iter(call.walk().filter_map(position))
     };
+    let query = root.parse();
+    let listed = query.targetList().into_iter().filter(|_| has_list);
+    let listed = Vec::from_iter(listed.flat_map(|own| own.walk()));
     let is_copied = |call: Node| {
-        others
-            .iter()
-            .flat_map(|own| own.walk())
-            .any(|other| other.equals(call) && positions(other) == positions(call))
+        let is_copy = |other: Node| other.equals(call) && positions(other) == positions(call);
+        query.walk().any(|other| is_copy(other) && !listed.contains(&other))
     };
     let calls = paid::outermost_calls(filter.predicate);
     let copied =

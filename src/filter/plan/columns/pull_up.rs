@@ -59,7 +59,14 @@ impl<'a> PullUp<'a> {
         Self { root, paid, copied: Vec::new(), has_entered_view: false }
     }
 
-    pub fn run(mut self, level: Level<'a>, written: Node<'a>, taken: &[Node<'a>]) -> Pulled<'a> {
+    /// `has_list` if the filter computes the select list, which then gets its calls' results.
+    pub fn run(
+        mut self,
+        level: Level<'a>,
+        written: Node<'a>,
+        taken: &[Node<'a>],
+        has_list: bool,
+    ) -> Pulled<'a> {
         let (root, scope, relations) = (self.root, &Scope::of(self.root), level.relations());
         let mut columns = self.paid.columns(scope, written, false);
         // Another level's column is the same for all the rows of this one.
@@ -67,7 +74,17 @@ impl<'a> PullUp<'a> {
         let mut predicate = written;
         if !columns.is_empty() {
             let place = Place { scope, joins: level.top, taken };
-            predicate = inlining::simplified(root, self.pull_columns(place, written, columns));
+            let query = root.parse();
+            let numbers = 1..=if has_list { query.outputs().len() as i16 } else { 0 };
+            // SAFETY: the planner is at the trigger, and each column is put back below.
+            let selected = numbers.clone().map(|number| unsafe { query.take_output(number) });
+            let mut readers = Vec::from_iter([written].into_iter().chain(selected));
+            self.pull_columns(place, &mut readers, columns);
+            predicate = inlining::simplified(root, readers[0]);
+            for (number, &value) in numbers.zip(&readers[1..]) {
+                // SAFETY: it is the old column, with the query's own expressions in place of columns.
+                unsafe { query.set_output(number, inlining::simplified(root, value)) };
+            }
             self.paid = Paid::new(root, predicate);
         }
         let is_hidden =
@@ -84,34 +101,38 @@ impl<'a> PullUp<'a> {
     fn pull(&mut self, place: Place<'_, 'a>, expression: Node<'a>, is_argument: bool) -> Node<'a> {
         pg::check_stack_depth();
         let columns = self.paid.columns(place.scope, expression, is_argument);
-        self.pull_columns(place, expression, columns)
+        let mut readers = [expression];
+        self.pull_columns(place, &mut readers, columns);
+        readers[0]
     }
 
+    /// `readers` are out of the query's tree, and are all that may read the columns.
     fn pull_columns(
         &mut self,
         place: Place<'_, 'a>,
-        mut whole: Node<'a>,
+        readers: &mut [Node<'a>],
         columns: Vec<Behind<'a>>,
-    ) -> Node<'a> {
+    ) {
         for (index, &behind @ Behind { column, .. }) in columns.iter().enumerate() {
             if columns[..index].iter().any(|earlier| earlier.column.equals(column)) {
                 continue;
             }
             // What is inside a placeholder is computed below, and so is another reader.
             let with = |new: Node<'a>| {
-                whole.replace(|node| {
+                let swap = |node: Node<'a>| {
                     node.is_column().then(|| if node.equals(column) { new.copy() } else { node })
-                })
+                };
+                Vec::from_iter(readers.iter().map(|own| own.replace(swap)))
             };
-            let taken = &[place.taken, &[with(column.null_like())]].concat();
+            let taken = &[place.taken, &with(column.null_like())].concat();
             let place = Place { taken, ..place };
             let new = match column.cast::<PlaceHolderVar>() {
                 Some(own) => self.pull_placeholder(place, own, behind),
                 None => self.pull_variable(place, column.cast().expect("it is a column"), behind),
             };
-            whole = with(new.unwrap_or_else(|obstacle| refuse(behind.function, obstacle)));
+            let pulled = with(new.unwrap_or_else(|obstacle| refuse(behind.function, obstacle)));
+            readers.copy_from_slice(&pulled);
         }
-        whole
     }
 
     /// A flattened subquery's column, which the planner would compute below an outer join.
