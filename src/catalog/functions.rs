@@ -3,6 +3,8 @@
 //! They are read as they are now, whatever the transaction's snapshot, as the functions themselves
 //! are. All of this runs inside [`super::as_owner`], whose settings decide how a signature is written.
 
+use std::ffi::CStr;
+
 use pgrx::Uuid;
 use pgrx::pg_sys::Oid;
 
@@ -13,11 +15,22 @@ use crate::pg::{self, Snapshot, Spi, Value};
 const ENTER: &str = "
     INSERT INTO approx._functions (signature, last_oid) VALUES ($1::regprocedure::text, $1)
     ON CONFLICT (signature) DO NOTHING";
-const DELETE: &str = "
-    WITH functions AS (DELETE FROM approx._functions WHERE id = ANY ($1)),
-         prefilters AS (DELETE FROM approx._prefilters WHERE predicate = ANY ($1) OR prefilter = ANY ($1)),
-         memories AS (DELETE FROM approx._memories WHERE function = ANY ($1) RETURNING id)
-    DELETE FROM approx._answers WHERE memory = ANY (ARRAY(TABLE memories))";
+/// Each command comes with the newest table that it needs, which an earlier version may lack.
+const DELETE: [(&CStr, &str); 3] = [
+    (c"_prefilters", "DELETE FROM approx._prefilters WHERE predicate = ANY ($1) OR prefilter = ANY ($1)"),
+    (
+        c"_forgotten",
+        "WITH memories AS (SELECT id FROM approx._memories WHERE function = ANY ($1)),
+              times AS (DELETE FROM approx._forgotten WHERE memory IN (TABLE memories))
+         DELETE FROM approx._answers WHERE EXISTS (TABLE memories) AND other_memories && ARRAY(TABLE memories)",
+    ),
+    (
+        c"_functions",
+        "WITH functions AS (DELETE FROM approx._functions WHERE id = ANY ($1)),
+              memories AS (DELETE FROM approx._memories WHERE function = ANY ($1) RETURNING id)
+         DELETE FROM approx._answers WHERE memory = ANY (ARRAY(TABLE memories))",
+    ),
+];
 
 pub struct Row {
     pub id: Uuid,
@@ -95,7 +108,7 @@ fn is_temporary(signature: &str) -> bool {
 
 /// Gives a function a row, unless it has one.
 pub fn enter(spi: Spi, function: Oid) {
-    if is_temporary(&pg::signature(function)) && named(c"_prefilters").is_some() {
+    if is_temporary(&pg::signature(function)) {
         let rows = Row::matching(is_temporary);
         delete(spi, rows.into_iter().filter(|row| row.function(spi).is_none()));
     }
@@ -106,7 +119,10 @@ pub fn enter(spi: Spi, function: Oid) {
 pub fn delete(spi: Spi, rows: impl IntoIterator<Item = Row>) {
     let ids = Vec::from_iter(rows.into_iter().map(|row| row.id));
     if !ids.is_empty() {
-        spi.latest().write(DELETE, &[spi.value(ids)]);
+        let ids = spi.value(ids);
+        for (_, command) in DELETE.into_iter().filter(|(table, _)| named(table).is_some()) {
+            spi.latest().write(command, &[ids]);
+        }
         super::invalidate_plans();
     }
 }

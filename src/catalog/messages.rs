@@ -11,6 +11,14 @@ pub fn null_function(name: &str) -> Message {
     null(name, "Name a function with its argument types, as in 'llm_is_spam(text)'.")
 }
 
+pub fn not_an_event() -> Message {
+    Message::new(
+        ERRCODE_E_R_I_E_EVENT_TRIGGER_PROTOCOL_VIOLATED,
+        "this function can only be called as an event trigger",
+        "pg_approx runs it by itself when an object is renamed or dropped.",
+    )
+}
+
 pub fn unusable(function: Oid) -> Message {
     Message::new(
         ERRCODE_INVALID_PARAMETER_VALUE,

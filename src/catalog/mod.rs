@@ -3,6 +3,7 @@
 
 pub mod answers;
 pub mod calibration;
+mod ddl;
 mod definition;
 mod functions;
 pub mod messages;

@@ -60,6 +60,13 @@ impl Database {
         (config.connect(NoTls).unwrap(), notices)
     }
 
+    /// Another database of the same server, which exists.
+    pub fn named(&self, name: &str) -> Self {
+        let mut config = self.0.clone();
+        config.dbname(name);
+        Self(config)
+    }
+
     /// The same database on another server, or as another role.
     pub fn reached(&self, port: u16, role: &str) -> Self {
         let mut config = Config::new();

@@ -60,6 +60,19 @@ fn a_prefilter_that_is_dropped_during_planning_leaves_the_plan() {
 }
 
 #[test]
+fn reading_what_is_stored_takes_no_predicate_lock() {
+    let setup = format!("{SETUP} SELECT approx.sample_table('t'), approx.set_cost('paid(int)', 1)");
+    let mut client = Database::new("serializable", "", &setup).connect();
+    calibrate(&mut client);
+    client.batch_execute("BEGIN ISOLATION LEVEL SERIALIZABLE").unwrap();
+    assert_eq!(number(&mut client, QUERY), 15);
+    let predicted = "SELECT notes FROM approx.predict('SELECT FROM t WHERE id < 9')";
+    assert_eq!(rows(&mut client, predicted), ["{}"]);
+    let locked = "SELECT DISTINCT relation::regclass FROM pg_locks WHERE mode = 'SIReadLock' AND pid = pg_backend_pid()";
+    assert_eq!(rows(&mut client, locked), ["t"]);
+}
+
+#[test]
 fn a_write_after_anothers_succeeds_or_can_be_retried() {
     let database = Database::new("two_writers", "", SETUP);
     let (mut first, mut second) = (database.connect(), database.connect());

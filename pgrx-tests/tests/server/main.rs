@@ -3,6 +3,8 @@
 mod columns;
 mod concurrency;
 mod database;
+mod ddl;
+mod dumps;
 mod estimates;
 mod example;
 mod faults;

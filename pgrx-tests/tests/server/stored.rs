@@ -49,14 +49,15 @@ fn registrations_and_answers_survive_a_dump() {
 }
 
 #[test]
-fn an_owner_can_dump_all_but_the_registrations() {
+fn a_publication_of_all_tables_hinders_neither_a_drop_nor_an_owners_dump() {
     let setup = "CREATE ROLE landlord LOGIN; ALTER SEQUENCE calls OWNER TO landlord; CREATE PUBLICATION everything FOR ALL TABLES;
                  SELECT approx.remember('paid(int)'); DROP FUNCTION paid;";
     Database::new("owned", "", &format!("SET client_min_messages = error; {setup}"));
-    let dump = shell(
-        "pg_dump --username=landlord --exclude-table-data='approx._*' --no-subscriptions owned",
-    );
-    assert!(dump.contains("CREATE EXTENSION") && !dump.contains("COPY approx."));
+    let dump =
+        |options| shell(&format!("pg_dump --username=landlord --no-subscriptions {options} owned"));
+    assert!(dump("").contains("COPY approx."));
+    let bare = dump("--exclude-table-data='approx._*'");
+    assert!(bare.contains("CREATE EXTENSION") && !bare.contains("COPY approx."));
 }
 
 /// Answers that version 0.0.2 stored. Every later release must find them.
@@ -111,4 +112,61 @@ fn a_number_for_a_signature_blocks_no_ddl() {
     assert_eq!(number(&mut client, renamed), 1);
     client.batch_execute("DROP FUNCTION renamed").unwrap();
     assert_eq!(number(&mut client, renamed), 0);
+}
+
+const BODIES: [&str; 4] = [
+    r"RETURN now() > '2020-01-02 00:00+00' AND now() - now() < '1 day' AND x > 0.1234567890123456::float8 AND '\x01'::bytea::text <> 'a\b'",
+    "RETURN (SELECT x > n FROM prompt)",
+    "BEGIN ATOMIC SELECT 1; SELECT x > n FROM prompt; END",
+    "RETURN CASE WHEN x > 0 THEN f(x - 1) END",
+];
+const PRINTING: &str = "
+    SET TimeZone = 'Asia/Tokyo'; SET DateStyle = German; SET IntervalStyle = iso_8601; SET extra_float_digits = -3;
+    SET bytea_output = escape; SET standard_conforming_strings = off";
+
+#[test]
+fn a_definition_depends_on_its_body_but_on_no_setting_or_name() {
+    let setup = "
+        CREATE TABLE prompt (n int); CREATE SCHEMA other; CREATE FUNCTION f(x int) RETURNS boolean RETURN true;
+        SELECT approx.add_prefilter('paid(int)', 'f(int)', lossless => true)";
+    let mut client = Database::new("defined", "", setup).connect();
+    let state = "SELECT lossless FROM approx.prefilters";
+    for body in BODIES {
+        client
+            .batch_execute(&format!("CREATE OR REPLACE FUNCTION f(x int) RETURNS boolean {body}"))
+            .unwrap();
+        assert_eq!(rows(&mut client, state), ["f"], "{body}");
+        client
+            .batch_execute("SELECT approx.add_prefilter('paid(int)', 'f(int)', lossless => true)")
+            .unwrap();
+        let changed = format!(
+            "BEGIN; {PRINTING}; ALTER FUNCTION f RENAME TO g; ALTER FUNCTION g SET SCHEMA other; {state}; ROLLBACK"
+        );
+        assert_eq!(rows(&mut client, &changed), ["t"], "{body}");
+    }
+}
+
+/// The digest is the one that version 0.1.0 stored for these two functions, in this time zone.
+#[test]
+fn a_claim_under_the_legacy_digest_holds_and_is_renewed() {
+    let setup = "
+        CREATE FUNCTION dear(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN x > 0; END';
+        CREATE FUNCTION f(x int) RETURNS boolean RETURN x > 0 AND now() > '2020-01-02 00:00+00';
+        SELECT approx.add_prefilter('dear(int)', 'f(int)', lossless => true, selectivity => 0.3);
+        UPDATE approx._prefilters SET lossless_for = -4803559767592646449, rated_for = -4803559767592646449";
+    let mut client = Database::new("claimed", "", setup).connect();
+    let state = |zone| {
+        format!(
+            "SET TimeZone = '{zone}'; SELECT lossless, status, selectivity FROM approx.prefilters"
+        )
+    };
+    assert_eq!(rows(&mut client, &state("Asia/Tokyo")), ["t|declared|0.3"]);
+    client
+        .batch_execute("SELECT FROM generate_series(-9, 5) id WHERE approx.filter(dear(id))")
+        .unwrap();
+    assert_eq!(number(&mut client, "SELECT calls FROM approx.last_run"), 5);
+    client
+        .batch_execute("SELECT approx.add_prefilter('dear(int)', 'f(int)', lossless => true)")
+        .unwrap();
+    assert_eq!(rows(&mut client, &state("Europe/Paris")), ["t|declared|0.3"]);
 }
