@@ -11,6 +11,14 @@ pub fn null_function(name: &str) -> Message {
     null(name, "Name a function with its argument types, as in 'llm_is_spam(text)'.")
 }
 
+pub fn extension_dropped() -> Message {
+    Message::new(
+        ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+        "extension \"pg_approx\" was dropped while this statement ran",
+        "Run the statement again once the extension has been created.",
+    )
+}
+
 pub fn not_an_event() -> Message {
     Message::new(
         ERRCODE_E_R_I_E_EVENT_TRIGGER_PROTOCOL_VIOLATED,

@@ -68,6 +68,13 @@ fn members<'a, T: pg::FromValue<'a>>(array: Value<'a>) -> Option<Vec<T>> {
 
 /// Runs queries as the tables' owner. None if there are no tables.
 fn as_owner<T>(work: impl for<'s> FnOnce(Spi<'s>) -> T) -> Option<T> {
+    // This waits for a transaction that is dropping the extension, and with it the running function.
+    Relation::try_open(table()?).unwrap_or_else(|| messages::extension_dropped().raise());
+    as_owner_unlocked(work)
+}
+
+/// The same for the event triggers, which must not wait for a table that they do not read.
+fn as_owner_unlocked<T>(work: impl for<'s> FnOnce(Spi<'s>) -> T) -> Option<T> {
     // The tables are read as they are now, so the names in them must be looked up likewise.
     pg::refresh_catalogs();
     let owner = pg::relation_owner(table()?)?;

@@ -145,5 +145,5 @@ pub(super) fn change(functions: &[Oid], write: impl FnOnce(Spi)) {
         write(spi);
         super::invalidate_plans();
     })
-    .expect("the tables come with these functions");
+    .unwrap_or_else(|| messages::extension_dropped().raise());
 }

@@ -319,8 +319,9 @@ impl<'a> Arguments<'a> {
         // SAFETY: the caller's memory outlasts the call, and the result is checked to have the type
         // that the function was declared with.
         unsafe {
-            let result = body(Arguments { call, arena: Arena::current() });
+            // The function may be dropped while it runs.
             let declared = pg_sys::get_func_rettype((*(*call).flinfo).fn_oid);
+            let result = body(Arguments { call, arena: Arena::current() });
             let is_polymorphic = declared == pg_sys::ANYELEMENTOID;
             assert!(result.kind == declared || is_polymorphic, "a result has another type");
             (*call).isnull = result.is_null();

@@ -127,3 +127,25 @@ fn a_function_that_is_dropped_while_it_is_registered_leaves_nothing() {
     });
     assert_eq!(number(&mut first, "SELECT count(*) FROM approx._memories"), 0);
 }
+
+#[test]
+fn a_statement_that_waits_behind_a_drop_of_the_extension_says_so() {
+    let database = Database::new("dropped_extension", "", SETUP);
+    let (mut first, mut second) = (database.connect(), database.connect());
+    let refused = Some(SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE);
+    for (statement, expected) in [
+        (QUERY, &refused),
+        ("SELECT approx.remember('paid(int)')", &refused),
+        ("SELECT approx.sample_table('t')", &refused),
+        ("DROP TABLE t", &None),
+    ] {
+        first.batch_execute("BEGIN; DROP EXTENSION pg_approx; CREATE EXTENSION pg_approx").unwrap();
+        let outcome = std::thread::scope(|scope| {
+            let waiting = scope.spawn(|| second.batch_execute(statement));
+            wait_until_blocking(&mut first);
+            first.batch_execute("COMMIT").unwrap();
+            waiting.join().unwrap()
+        });
+        assert_eq!(&outcome.err().and_then(|error| error.code().cloned()), expected, "{statement}");
+    }
+}

@@ -8,7 +8,7 @@ mod tables;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::{as_owner, messages};
+use super::{as_owner_unlocked, messages};
 use crate::pg::{Arguments, Ddl, Event, Spi, Value, export};
 
 const DROPPED: &str = "
@@ -23,13 +23,15 @@ export!("approx_follow_ddl", follow);
 
 fn follow(call: Arguments) -> Value {
     let _ = match call.event().unwrap_or_else(|| messages::not_an_event().raise()) {
-        Event::Start(Ddl::Rename(name)) => as_owner(|spi| functions::note(spi, name)),
-        Event::End(Ddl::Rename(name)) => as_owner(|spi| functions::follow_renames(spi, name)),
-        Event::End(Ddl::RenameColumn { old, new }) => {
-            as_owner(|spi| tables::rename_column(spi, &old, &new))
+        Event::Start(Ddl::Rename(name)) => as_owner_unlocked(|spi| functions::note(spi, name)),
+        Event::End(Ddl::Rename(name)) => {
+            as_owner_unlocked(|spi| functions::follow_renames(spi, name))
         }
-        Event::End(Ddl::SwitchTriggers) => as_owner(|spi| keep_restoring(spi.latest())),
-        Event::Drop => as_owner(|spi| follow_drops(spi.latest())),
+        Event::End(Ddl::RenameColumn { old, new }) => {
+            as_owner_unlocked(|spi| tables::rename_column(spi, &old, &new))
+        }
+        Event::End(Ddl::SwitchTriggers) => as_owner_unlocked(|spi| keep_restoring(spi.latest())),
+        Event::Drop => as_owner_unlocked(|spi| follow_drops(spi.latest())),
         _ => None,
     };
     call.arena().null(pg_sys::EVENT_TRIGGEROID)
