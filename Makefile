@@ -33,6 +33,7 @@ test-unit:
 	$(TOOLS) cargo test $(FLAGS) $(patsubst crates/%,--package approx-%,$(wildcard crates/*))
 
 test-sql:
+	@scripts/setup.sh --tests
 	$(CLUSTER) scripts/regress.sh
 
 test-server:

@@ -66,6 +66,15 @@ copy_server() {
 
 install_build() { DESTDIR=$home "$repository/scripts/package.sh" --install >/dev/null; }
 
+# Adds the pgvector that setup.sh has fetched, unless the server has its own.
+install_pgvector() {
+    local fetched=$tools/pgvector-$major extensions
+    extensions=$home$("$pg_config" --sharedir)/extension
+    [ -d "$fetched" ] && [ ! -e "$extensions/vector.control" ] || return 0
+    install -m 755 "$fetched/vector.so" "$home$("$pg_config" --pkglibdir)"
+    install -m 644 "$fetched"/vector{.control,--*.sql} "$extensions"
+}
+
 # Usage: create PORT [INITDB_OPTIONS...]
 create() {
     as_owner "$programs/initdb" -D "$cluster/$1" -U postgres --auth=trust --encoding=UTF8 --no-locale --no-sync "${@:2}" >"$home/initdb.log"

@@ -30,6 +30,9 @@ pg_config_of() {
     fi
 }
 
+# The wheel that has pgvector for the chosen PostgreSQL on this machine, if there is one.
+pgvector_build() { [ "$(uname -sm)" != "Linux x86_64" ] || sed -n "s/^$major //p" "$repository/scripts/pgvector-builds.txt"; }
+
 find_tools() {
     has cargo || extend PATH "$HOME/.cargo/bin"
     extend PATH "$unpacked/usr/bin"

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Usage: with-cluster.sh [--peers] COMMAND...
-# Runs a command against a throwaway cluster that has this build of pg_approx. With --peers, ports 5433 and 5434
-# are two more servers that preload it beside other extensions, 5435 is a hot standby, and 5436 is for killing.
+# Runs a command against a throwaway cluster that has this build of pg_approx, and pgvector if setup.sh --tests has
+# fetched it. With --peers, ports 5433 and 5434 are two more servers that preload pg_approx beside other extensions,
+# 5435 is a hot standby, and 5436 is for killing.
 set -euo pipefail
 "$(dirname "$0")/build.sh"
 # shellcheck source=scripts/env.sh
@@ -11,6 +12,7 @@ set -euo pipefail
 
 copy_server
 install_build
+install_pgvector
 create 5432
 if [ "$1" = --peers ]; then
     shift

@@ -5,10 +5,18 @@ SET approx.seed = 1;
 -- Each column tells the matches from the rest in its own way. Some values are missing or odd.
 CREATE TYPE mood AS ENUM ('calm', 'cross');
 CREATE DOMAIN amount AS numeric;
--- A stand-in for pgvector's type, which is known by its name and its cast.
-CREATE TYPE vector AS (elements real[]);
-CREATE FUNCTION elements(vector) RETURNS real[] IMMUTABLE LANGUAGE sql AS 'SELECT $1.elements';
-CREATE CAST (vector AS real[]) WITH FUNCTION elements;
+-- pgvector's type is known by its name and its cast, so a server without it can have a stand-in.
+DO $$ BEGIN
+    IF EXISTS (SELECT FROM pg_available_extensions WHERE name = 'vector') THEN
+        CREATE EXTENSION vector;
+    ELSE
+        CREATE TYPE vector AS (elements real[]);
+        CREATE FUNCTION elements(vector) RETURNS real[] IMMUTABLE LANGUAGE sql AS 'SELECT $1.elements';
+        CREATE FUNCTION to_vector(float8[]) RETURNS vector IMMUTABLE LANGUAGE sql AS 'SELECT ROW($1)::vector';
+        CREATE CAST (vector AS real[]) WITH FUNCTION elements;
+        CREATE CAST (float8[] AS vector) WITH FUNCTION to_vector;
+    END IF;
+END $$;
 SELECT setseed(0.1);
 CREATE TABLE typed AS
 SELECT id,
@@ -32,7 +40,7 @@ SELECT id,
        (ARRAY['kept ', 'lost '])[m + 1] || repeat(md5(id::text), 200) AS long,
        ARRAY[random(), m + random(), NULL] AS point,
        ARRAY(SELECT random() + m * (i % 2) FROM generate_series(1, 40 - id % 3) i) AS floats,
-       ROW(ARRAY(SELECT random() - m * (i % 2) FROM generate_series(1, 40) i))::vector AS embedding,
+       ARRAY(SELECT random() - m * (i % 2) FROM generate_series(1, 40) i)::vector AS embedding,
        md5(id::text) AS key, 1 AS constant, point(id, id) AS shape
 FROM item, CAST(label AS int) m;
 SELECT calls_made() >= 0;
