@@ -17,6 +17,7 @@ mod ranking;
 mod report;
 mod request;
 mod supg;
+mod walk;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -29,6 +30,7 @@ pub use prefilters::Screening;
 use report::Answer;
 pub use report::{GroupReport, Guarantee, Progress, Report, Selection, Shortfall};
 pub use request::{Arguments, Goal, InvalidArgument, Method, Request};
+pub use walk::{Page, Walk};
 
 /// Runs one selection. The same seed on the same population gives the same result.
 pub fn select(
