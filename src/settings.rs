@@ -116,6 +116,11 @@ pub fn draw_seed() -> i64 {
     seed().unwrap_or_else(|| (u64::from_ne_bytes(pg::random_bytes()) >> 11) as i64)
 }
 
+/// The seed that is set, or else one that all of this cluster's connections and standbys share.
+pub fn lasting_seed() -> i64 {
+    seed().unwrap_or_else(|| (approx_answers::mix(pg::system_identifier(), 1) >> 11) as i64)
+}
+
 pub fn max_calls() -> Option<u64> {
     MAX_CALLS.get().try_into().ok()
 }

@@ -1,6 +1,6 @@
 //! What a planned filter is expected to do, for runtime prediction.
 
-use approx_select::{Prospect, forecast, range_of_calls};
+use approx_select::{Method, Prospect, forecast, range_of_calls};
 use pgrx::pg_sys::CustomScan;
 
 use super::planned::Expressions;
@@ -27,7 +27,11 @@ impl<'a> Forecast<'a> {
     /// `plan` is a filter's.
     pub fn of(plan: Ref<'a, CustomScan>, rows: f64) -> Self {
         let (expressions, planned) = Expressions::of(plan);
-        let (request, rows) = (planned.likely, rows.clamp(1.0, 1e12));
+        let (mut request, rows) = (planned.likely, rows.clamp(1.0, 1e12));
+        // A walk evaluates every row, for as long as it is read.
+        if planned.is_ordered() {
+            request.method = Method::Exact;
+        }
         // Arguments that the planner takes to be all different stay so, and a few stay few.
         let Prospect { distinct, rows: expected, .. } = planned.prospect;
         let distinct =

@@ -29,10 +29,27 @@ pub struct Planned {
     pub features: Vec<Feature>,
     /// The cost of passing a row on, where a call costs 1.
     pub retrieve_cost: f64,
-    /// A concurrent update elsewhere in the statement makes the executor recheck single rows.
-    pub has_row_marks: bool,
+    /// The statement updates or locks rows, so a concurrent update can make the executor run the node again.
+    pub may_be_rechecked: bool,
+    /// If the child is sorted for an `ORDER BY` with a `LIMIT`: the share of its rows that the
+    /// limit is expected to need.
+    pub walked_share: Option<f64>,
+    /// Such a limit stands somewhere above, whether or not the child is sorted for it.
+    pub is_paged: bool,
     /// The call is part of a view, and so may read what the caller cannot.
     pub is_stored: bool,
+}
+
+impl Planned {
+    pub fn is_ordered(&self) -> bool {
+        self.walked_share.is_some()
+    }
+
+    /// Notes that the child is sorted. `limit` is the count plus the offset, if they are known.
+    pub fn walk_to(&mut self, limit: Option<f64>) {
+        let matches = (self.prospect.rows * self.prospect.selectivity).max(1.0);
+        self.walked_share = Some(limit.map_or(1.0, |rows| (rows / matches).min(1.0)));
+    }
 }
 
 /// The layout of `custom_exprs`.

@@ -54,3 +54,9 @@ pub fn check_stack_depth() {
     // SAFETY: it only compares addresses.
     unsafe { pg_sys::check_stack_depth() }
 }
+
+/// The number that `initdb` gave the cluster.
+pub fn system_identifier() -> u64 {
+    // SAFETY: it only reads the control file's copy in shared memory.
+    unsafe { pg_sys::GetSystemIdentifier() }
+}

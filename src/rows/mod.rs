@@ -54,12 +54,6 @@ impl<'q> Rows<'q> {
         &self.slot
     }
 
-    /// Shows the next row of a child that gives whole rows, without keeping it. False if there is none.
-    #[inline]
-    pub fn pull(&mut self) -> bool {
-        self.slot.pull()
-    }
-
     /// Keeps all the rows of a child that gives whole rows, and shows each to `visit` as it comes.
     #[inline]
     pub fn read_all(&mut self, mut visit: impl FnMut(&Slot<'q>)) {

@@ -35,8 +35,13 @@ SELECT query || E'\n    ' || outcome(query) FROM unnest(ARRAY[
     -- These ask for more as rows are dropped above the filter.
     'WITH c AS (SELECT id FROM item WHERE @) SELECT id FROM c WHERE id % 3 = 0 LIMIT 10',
     'SELECT least(id, 1) AS id FROM (WITH c AS (SELECT id FROM item WHERE @) SELECT id FROM c WHERE id < 0 LIMIT 10) none',
+    -- These go through the rows in order.
+    'SELECT id FROM item WHERE @ ORDER BY score DESC LIMIT 10',
+    'SELECT id FROM likely ORDER BY id LIMIT 10 OFFSET 5',
+    'SELECT id FROM likely ORDER BY id LIMIT 10 OFFSET 2000',
+    'SELECT id FROM item WHERE approx.filter(paid(id), budget => 25) ORDER BY id LIMIT 10',
     -- These need the whole result.
-    'SELECT 1 AS id FROM (SELECT id FROM item WHERE @ ORDER BY score DESC LIMIT 10) s',
+    'SELECT (count(*) >= 540)::int * 5 - 5 AS id FROM (SELECT id FROM item WHERE @ ORDER BY id LIMIT 2000) s',
     'SELECT count(*) * 0 AS id FROM item WHERE @ LIMIT 1',
     'SELECT (count(*) >= 540)::int * 5 - 5 AS id FROM (SELECT id FROM item WHERE @ LIMIT 1000) s',
     'SELECT (count(*) >= 540)::int * 5 - 5 AS id FROM (SELECT id FROM item WHERE @ LIMIT NULL OFFSET 1) s',
@@ -54,6 +59,13 @@ SELECT id FROM c WHERE set_config('test.seen', current_setting('test.seen') || '
 SELECT count(*) = count(DISTINCT id), count(*) = min(rows_returned), meets(0.9, format('SELECT unnest(%L::int[]) id', array_agg(id)))
 FROM string_to_table(substr(current_setting('test.seen'), 2), ',') id, approx.last_run;
 SELECT calls_made() > 0;
+
+-- The plan and the report of a walk, and a budget that ends one.
+SELECT id FROM item WHERE approx.filter(paid(id), 0.9, 0.9) ORDER BY -id LIMIT 4;
+SELECT status, calls, calls_made(), rows_considered, rows_returned, rows_confirmed, proven_precision, round(proven_recall::numeric, 4), features FROM approx.last_run;
+SELECT line FROM explained('VERBOSE OFF', 'SELECT id FROM likely ORDER BY -id, kind DESC NULLS LAST LIMIT 4') line;
+SELECT failure('SELECT id FROM item WHERE approx.filter(paid(id), 0.9, 0.9, budget => 25) ORDER BY id LIMIT 10');
+SELECT status, calls, calls_made() FROM approx.last_run;
 
 -- A limit that is a parameter of a generic plan, and a scrolling cursor.
 SET plan_cache_mode = force_generic_plan;

@@ -2,11 +2,16 @@
 //! top of the result.
 
 use super::call::Call;
-use super::{messages, path};
+use super::{indexes, messages, order, path};
 use crate::pg::{Planner, PlannerHooks, Rel, Relids};
 
 pub fn install() {
-    PlannerHooks { after_scan: apply, before_joins: join_levels, after_query: check }.install();
+    PlannerHooks { after_scan, before_joins: join_levels, after_query: check }.install();
+    indexes::install();
+}
+
+fn after_scan<'a>(root: Planner<'a>, rel: Rel<'a>) {
+    if waiting(root).is_empty() { order::push_down(root, rel) } else { apply(root, rel) }
 }
 
 /// The calls that `hoist` left in HAVING, innermost first.
@@ -14,9 +19,13 @@ fn waiting(root: Planner<'_>) -> Vec<Call<'_>> {
     root.parse().having().into_iter().filter_map(Call::of).collect()
 }
 
-/// The relations of a call's level that the planner has not removed as useless.
-fn relations(root: Planner, call: Call) -> Relids {
-    &call.level() & &root.all_baserels()
+/// The relations of a call's level that the planner has not removed as useless. A filter
+/// that goes through the rows in the query's order stands over all of the query's relations.
+fn relations<'a>(root: Planner<'a>, call: Call<'a>) -> Relids {
+    match order::of(root, call) {
+        Some(_) => root.all_baserels(),
+        None => &call.level() & &root.all_baserels(),
+    }
 }
 
 /// Those that a relation is made of. Its own set may also name the outer joins among them.

@@ -1,11 +1,11 @@
 //! The filter's path: what it reads, what it tells the executor, and what it costs.
 
 use approx_select::{Goal, forecast};
-use pgrx::pg_sys::Var;
+use pgrx::pg_sys::{CmdType, Var};
 
 use super::call::{Call, Extras};
-use super::prospect;
 use super::sampling::Sampling;
+use super::{order, prospect};
 use crate::calls::Template;
 use crate::calls::costs::Costs;
 use crate::calls::inputs;
@@ -21,7 +21,7 @@ const MAX_RETRIEVE_COST: f64 = 1.0 / 3.0;
 /// `cpu_tuple_cost`.
 const ROW_OVERHEAD: f64 = 5.0;
 
-static METHODS: PathMethods = PathMethods::new(run::NAME, &run::METHODS);
+pub static METHODS: PathMethods = PathMethods::new(run::NAME, &run::METHODS);
 
 /// Makes a filter over the relation's cheapest path its only path.
 ///
@@ -40,7 +40,7 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
     let varying = template.shares_answers().then_some(&inputs.varying[..]);
     let request = call.likely_request(root);
     let prospect = prospect::of(root, child.rows, call, varying, !features.is_empty());
-    let relations = rel.relids();
+    let order = order::of(root, call);
     let mut planned = Planned {
         likely: request,
         prospect: prefilters.revise(prospect, &request),
@@ -52,7 +52,9 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
         is_existence_test: root.tuple_fraction == 1.0 && root.query_level > 1,
         features,
         retrieve_cost: (settings.cpu_tuple_cost / per_call).min(MAX_RETRIEVE_COST),
-        has_row_marks: root.rowMarks().iter().any(|mark| relations.contains(&(mark.rti as i32))),
+        may_be_rechecked: root.outwards().any(writes_or_locks),
+        walked_share: None,
+        is_paged: order::is_below_page(root),
         is_stored: call.node.location < 0,
     };
     let expected = forecast(&request, &planned.prospect);
@@ -60,7 +62,8 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
     let is_informed =
         inputs::is_built_in(call.predicate) || matches!(request.goal, Goal::Precision(_));
     if !call.proxy.is_null_constant()
-        && !planned.has_row_marks
+        && !planned.may_be_rechecked
+        && !planned.is_paged
         && tests.iter().all(|test| test.is_null_constant())
         && Sampling::costs_no_call(&request, &planned, &registrations)
         && let Some(Sampling { scan, fetching }) =
@@ -80,20 +83,38 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
     };
     let ranking =
         child.rows * ROW_OVERHEAD * (1 + planned.features.len()) as f64 * settings.cpu_tuple_cost;
+    let (mut rows, mut startup_cost) = (expected.rows_returned, reading + own_cost.startup);
+    let mut cost_per_row = settings.cpu_tuple_cost;
+    if order.is_some() {
+        planned.walk_to(order::limit_rows(root));
+        rows = (child.rows * planned.prospect.selectivity).max(1.0);
+        startup_cost += prospect::sorting_cost(child.rows);
+        cost_per_row += per_call * planned.prospect.distinct * planned.prospect.evaluated / rows;
+    } else {
+        startup_cost += ranking + per_call * expected.calls;
+    }
     let plan = CustomPlan {
         methods: &METHODS,
         child,
         fetches_rows: planned.is_indexed,
+        order,
         private: planned,
         expressions: expressions.into_list(),
         output: output(root, rel, call),
-        rows: expected.rows_returned,
-        startup_cost: reading + ranking + own_cost.startup + per_call * expected.calls,
-        cost_per_row: settings.cpu_tuple_cost,
+        rows,
+        startup_cost,
+        cost_per_row,
     };
     // SAFETY: the child is a path of the relation, and the expressions are parts of the call. The
-    // output lacks only columns that nothing else reads.
+    // output lacks only columns that nothing else reads. A call with an order has the whole query
+    // for its level.
     unsafe { root.cover(rel, plan) }
+}
+
+fn writes_or_locks(root: Planner) -> bool {
+    let query = root.parse();
+    !matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_INSERT)
+        || !query.rowMarks().is_empty()
 }
 
 /// The relation's columns, without those that only the call reads.

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, Path};
 
 use super::call::Call;
 use crate::calls::inputs;
-use crate::pg::{CostSettings, Node, Planner, Ref};
+use crate::pg::{self, CostSettings, Node, Planner, Ref};
 
 /// PostgreSQL's own guess for a boolean function.
 const DEFAULT_SELECTIVITY: f64 = 1.0 / 3.0;
@@ -41,4 +41,9 @@ pub fn reading_cost<'a>(path: Ref<Path>, scores: impl Iterator<Item = Node<'a>>)
     let (bytes, settings) = (path.rows * f64::from(path.pathtarget().width), CostSettings::now());
     let pages = f64::from(bytes > settings.work_memory) * 2.0 * bytes / f64::from(pg_sys::BLCKSZ);
     path.total_cost + scoring + pages * settings.seq_page_cost
+}
+
+/// The comparisons of a sort, as PostgreSQL costs them.
+pub fn sorting_cost(rows: f64) -> f64 {
+    2.0 * pg::operator_cost() * rows * rows.max(2.0).log2()
 }

@@ -26,13 +26,17 @@ pub struct Arrangement {
     screen: Option<(Formula, Screening)>,
     /// The share of the node's rows that are expected to be evaluated under that method.
     pub evaluated: f64,
-    /// Each use of a prefilter, in order.
-    pub steps: Vec<String>,
+    /// Each use of a prefilter, in order. Those as evidence come last.
+    steps: Vec<String>,
     pub assumptions: Vec<&'static str>,
     pub expectations: Fields,
 }
 
 impl Arrangement {
+    pub fn steps(&self, with_evidence: bool) -> &[String] {
+        &self.steps[..self.steps.len() - if with_evidence { 0 } else { self.evidence.len() }]
+    }
+
     pub fn is_screen(&self) -> bool {
         self.screen.is_some()
     }

@@ -35,8 +35,13 @@ pub fn print(
         fields.extend(prefilters.expectations.iter().cloned());
         prospect.evaluated = prefilters.evaluated;
     }
-    let calls = record.request.map(|request| forecast(&request, &prospect).calls.round() as u64);
+    let walked = planned.walked_share.filter(|_| record.is_walk);
+    let calls = record.request.map(|request| match walked {
+        Some(share) => (share * prospect.distinct * prospect.evaluated).ceil() as u64,
+        None => forecast(&request, &prospect).calls.round() as u64,
+    });
     fields.extend([
+        ("in_order", json!(record.is_walk.then_some(true))),
         ("index_sampling", json!(planned.is_indexed.then_some(true))),
         ("batch_size", json!(record.batch_size)),
         ("remembered", json!(record.is_remembered.then_some(true))),
@@ -46,7 +51,8 @@ pub fn print(
     let capped =
         |request: Request| settings::max_calls().map_or(request, |calls| request.capped(calls));
     if let Some(ranges) = record.request.and_then(|request| {
-        planned.costs.ranges(&capped(request), &prospect, record.is_remembered || record.has_limit)
+        let may_be_free = record.is_remembered || record.has_limit || record.is_walk;
+        planned.costs.ranges(&capped(request), &prospect, may_be_free)
     }) {
         range("Calls", Some(ranges.calls), number, output);
         range("Time", ranges.ms, |ms| duration(ms / 1e3), output);

@@ -35,7 +35,7 @@ impl Run {
         answers: Option<&Answers>,
         (seed, stream): (i64, u64),
     ) -> Self {
-        let Loaded { mut population, keys, fingerprint } = loaded;
+        let Loaded { mut population, keys, fingerprint, .. } = loaded;
         population.limit = limit;
         let steering = request.unbudgeted().unwrap_or(request);
         let asked = [

@@ -2,9 +2,11 @@
 
 mod explain;
 mod history;
+mod input;
 mod limit;
 mod load;
 mod oracle;
+mod recheck;
 mod record;
 mod scan;
 mod selector;

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use approx_select::{Report, Request, Selection, Shortfall};
 use serde_json::{Value, json};
 
+use super::recheck::Verdicts;
 use crate::calls::{Account, Bill, last_run};
 use crate::filter::prefilters::Arrangement;
 use crate::filter::{Fields, messages};
@@ -17,6 +18,7 @@ const STOPPED: &str = "stopped at limit";
 pub struct Filter {
     pub account: Rc<Account>,
     pub record: RefCell<Record>,
+    pub verdicts: RefCell<Verdicts>,
 }
 
 impl last_run::Report for Filter {
@@ -41,6 +43,8 @@ pub struct Record {
     pub batch_size: Option<usize>,
     pub is_remembered: bool,
     pub has_limit: bool,
+    /// The rows are evaluated in the order asked, so no score is used.
+    pub is_walk: bool,
     pub features: Vec<String>,
     pub prefilters: Option<Rc<Arrangement>>,
     pub has_scores: bool,
@@ -64,6 +68,7 @@ impl Record {
             batch_size: None,
             is_remembered: false,
             has_limit: false,
+            is_walk: false,
             features: Vec::new(),
             prefilters: None,
             earlier: None,
@@ -80,9 +85,14 @@ impl Record {
     pub fn start(&mut self) -> (i64, u64) {
         let stream = (u64::from(self.number - 1) << 40) + self.runs;
         self.runs += 1;
-        self.status = "incomplete";
+        self.reopen();
         self.earlier = self.report.clone();
         (self.seed, stream)
+    }
+
+    /// The run is about to pay, and so may fail.
+    pub fn reopen(&mut self) {
+        self.status = "incomplete";
     }
 
     pub fn finish(&mut self, outcome: &Result<Selection, Shortfall>) {
@@ -113,16 +123,16 @@ impl Record {
             ("budget", json!(request.and_then(|request| request.budget))),
             (
                 "features",
-                json!(Some(&self.features).filter(
-                    |names| !names.is_empty() && request.is_none_or(Request::uses_features)
-                )),
+                json!(Some(&self.features).filter(|names| !names.is_empty()
+                    && !self.is_walk
+                    && request.is_none_or(Request::uses_features))),
             ),
             (
                 "prefilters",
                 json!(
                     self.prefilters
                         .as_ref()
-                        .map(|own| &own.steps)
+                        .map(|own| own.steps(!self.is_walk))
                         .filter(|steps| !steps.is_empty())
                 ),
             ),

@@ -1,31 +1,44 @@
 //! One filter at run time: has its level's rows selected, and returns the chosen ones.
 
-use approx_select::Selection;
+use approx_select::{Page, Selection, Walk};
 
-use super::explain;
 use super::history::Run;
-use super::selector::Selector;
+use super::recheck::Identifier;
+use super::selector::{Selector, Start};
+use super::{explain, input};
 use crate::error::check_for_interrupts;
 use crate::filter::planned::Expressions;
 use crate::pg::{CustomNode, Explain, Node, ScanNode, Slot};
 use crate::rows::Rows;
 
+/// How more rows are found.
+#[derive(Default)]
+enum Rest {
+    #[default]
+    Unread,
+    /// A run that stopped at its limit, with what it gave.
+    Search(Run, Selection),
+    Walk(Run, Walk),
+    None,
+}
+
 /// The rows that are chosen so far. Under a limit they come in stages, as more are asked for.
 #[derive(Default)]
 struct Chosen {
-    /// The stage that chose each row, from 1, or 0.
+    /// The stage that chose each row, from 1, or 0. It may end before the rows do.
     stage_of_row: Vec<u8>,
     stages: u8,
-    /// A run that stopped at its limit, with what it gave.
-    unfinished: Option<(Run, Selection)>,
+    /// One for each row, if there may be a recheck.
+    digests: Vec<u64>,
+    rest: Rest,
 }
 
 pub struct Scan<'q> {
     node: ScanNode<'q>,
     selector: Selector<'q>,
     rows: Rows<'q>,
-    /// The executor is rechecking rows that this filter has already returned.
-    passes_through: bool,
+    identifier: Option<Identifier<'q>>,
+    is_ordered: bool,
     chosen: Chosen,
     /// The stage that is being returned, and its next row.
     position: (u8, usize),
@@ -33,61 +46,123 @@ pub struct Scan<'q> {
 
 impl<'q> Scan<'q> {
     pub fn new(node: ScanNode<'q>, slot: Slot<'q>) -> Self {
+        input::check(node);
         let (expressions, planned) = Expressions::of(node.plan());
         let rows = Rows::new(node, slot, planned.is_indexed, expressions.predicate);
-        let passes_through = planned.has_row_marks && node.is_recheck();
+        let identifier = planned
+            .may_be_rechecked
+            .then(|| Identifier::new(node, expressions.predicate))
+            .flatten();
+        let is_ordered = planned.is_ordered();
         let selector = Selector::new(node, rows.slot(), expressions, planned);
         if !node.is_explain_only() {
             selector.statement.publish();
         }
-        Self { node, rows, passes_through, selector, chosen: Chosen::default(), position: (1, 0) }
+        let (chosen, position) = (Chosen::default(), (1, 0));
+        Self { node, selector, rows, identifier, is_ordered, chosen, position }
     }
 
-    /// Adds a stage. False if the selection is complete.
-    #[cold]
+    /// Chooses more rows, or finds that there are none. False if the selection is complete.
     fn choose(&mut self) -> bool {
         check_for_interrupts();
-        let run = match self.chosen.unfinished.take() {
-            Some((mut run, selection)) => {
+        match std::mem::replace(&mut self.chosen.rest, Rest::None) {
+            Rest::Unread => self.start(),
+            Rest::Search(mut run, selection) => {
                 self.selector.resume(&mut run, selection);
-                run
+                self.select(run);
             }
-            None if self.chosen.stages == 0 => self.selector.start(&mut self.rows),
-            None => return false,
-        };
-        let mut selection = self.selector.select(&mut self.rows, &run);
-        let Chosen { stage_of_row, stages, unfinished } = &mut self.chosen;
-        *stages += 1;
-        let latest = *stages;
-        stage_of_row.resize(selection.returned.len(), 0);
-        for (stage, is_returned) in
-            stage_of_row.iter_mut().zip(std::mem::take(&mut selection.returned))
-        {
-            *stage = if *stage == 0 && is_returned { latest } else { *stage };
+            Rest::Walk(run, walk) => self.step(run, walk),
+            Rest::None => return false,
         }
-        *unfinished = selection.unfinished.is_some().then_some((run, selection));
         true
+    }
+
+    #[cold]
+    fn start(&mut self) {
+        let Start { run, page, digests } =
+            self.selector.start(&mut self.rows, self.identifier.as_ref());
+        self.chosen.digests = digests;
+        let Some(page) = page else { return self.select(run) };
+        let walk = match self.node.is_recheck() {
+            true => self.walk_again(&run),
+            false => Walk::new(&run.request, &run.population, page),
+        };
+        self.chosen.stages += 1;
+        self.chosen.rest = Rest::Walk(run, walk);
+    }
+
+    /// A walk that pays only for rows with no verdict. Unless the order matters, those that were
+    /// selected make a stage before it, so that a limit above gets the rows that it got before.
+    fn walk_again(&mut self, run: &Run) -> Walk {
+        let mut walk = Walk::new(&run.request, &run.population, Page::default());
+        let mut verdicts = self.selector.filter.verdicts.borrow_mut();
+        for (row, &digest) in (0..).zip(&self.chosen.digests) {
+            let verdict = verdicts.find(digest);
+            if let Some(is_selected) = verdict {
+                walk.decide(row, is_selected && self.is_ordered);
+            }
+            if !self.is_ordered {
+                self.chosen.stage_of_row.push((verdict == Some(true)).into());
+            }
+        }
+        self.chosen.stages = (!self.is_ordered).into();
+        walk
+    }
+
+    /// Adds a stage.
+    #[cold]
+    fn select(&mut self, run: Run) {
+        let mut selection = self.selector.select(&mut self.rows, &run);
+        let Chosen { stage_of_row, stages, digests, rest } = &mut self.chosen;
+        let returned = std::mem::take(&mut selection.returned);
+        let mut verdicts = self.selector.filter.verdicts.borrow_mut();
+        for (&digest, &is_returned) in digests.iter().zip(&returned) {
+            if is_returned || selection.unfinished.is_none() {
+                verdicts.push(digest, is_returned);
+            }
+        }
+        *stages += 1;
+        stage_of_row.resize(returned.len(), 0);
+        for (stage, is_returned) in stage_of_row.iter_mut().zip(returned) {
+            *stage = if *stage == 0 && is_returned { *stages } else { *stage };
+        }
+        if selection.unfinished.is_some() {
+            *rest = Rest::Search(run, selection);
+        }
+    }
+
+    /// Adds the walk's next row to the last stage.
+    fn step(&mut self, run: Run, mut walk: Walk) {
+        let from = walk.position();
+        let found = self.selector.step(&mut self.rows, &run, &mut walk);
+        let Chosen { stage_of_row, stages, digests, rest } = &mut self.chosen;
+        let mut verdicts = self.selector.filter.verdicts.borrow_mut();
+        // A budget that ended a finished walk has dropped all the rows that were left.
+        let to = if walk.is_finished() { digests.len() } else { walk.position() as usize };
+        for (row, &digest) in (from..).zip(digests.get(from as usize..to).unwrap_or_default()) {
+            verdicts.push(digest, Some(row) == found);
+        }
+        if let Some(row) = found.map(|row| row as usize) {
+            stage_of_row.resize(stage_of_row.len().max(row + 1), 0);
+            stage_of_row[row] = *stages;
+            *rest = Rest::Walk(run, walk);
+        }
     }
 }
 
 impl CustomNode for Scan<'_> {
     fn next(&mut self) -> bool {
-        if self.passes_through {
-            return self.rows.pull();
-        }
         loop {
             let (stage, from) = self.position;
-            if stage > self.chosen.stages && !self.choose() {
+            if let Some(skipped) = memchr::memchr(stage, &self.chosen.stage_of_row[from..]) {
+                self.position.1 = from + skipped + 1;
+                self.rows.give((from + skipped) as u32);
+                return true;
+            } else if stage < self.chosen.stages {
+                self.position = (stage + 1, 0);
+            } else if !self.choose() {
                 self.rows.hide();
                 return false;
-            }
-            match memchr::memchr(stage, &self.chosen.stage_of_row[from..]) {
-                Some(skipped) => {
-                    self.position.1 = from + skipped + 1;
-                    self.rows.give((from + skipped) as u32);
-                    return true;
-                }
-                None => self.position = (stage + 1, 0),
             }
         }
     }
@@ -95,7 +170,7 @@ impl CustomNode for Scan<'_> {
     /// With no parameter changed, the same rows are returned again at no cost.
     fn rescan(&mut self) {
         self.position = (1, 0);
-        if self.passes_through || self.node.has_new_parameters() {
+        if self.node.has_new_parameters() {
             self.chosen = Chosen::default();
             self.rows.rescan();
         }
@@ -111,5 +186,14 @@ impl CustomNode for Scan<'_> {
 
     fn explain(&self, output: Explain, deparse: &dyn Fn(Node) -> String) {
         explain::print(self.node.plan(), &self.selector.filter, output, deparse);
+    }
+}
+
+/// The report outlives the statement, and the verdicts need not.
+impl Drop for Scan<'_> {
+    fn drop(&mut self) {
+        if self.selector.is_original {
+            self.selector.filter.verdicts.take();
+        }
     }
 }

@@ -4,13 +4,16 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use approx_answers::mix;
-use approx_select::{Limit, Method, Report, Request, Selection, Shortfall, select};
+use approx_select::{
+    Limit, Method, Oracle, Page, Report, Request, Selection, Shortfall, Walk, select,
+};
 use pgrx::PgLogLevel;
 
 use super::history::Run;
 use super::limit::Demand;
 use super::load::Loader;
 use super::oracle::PaidOracle;
+use super::recheck::Identifier;
 use super::record::{Filter, Record};
 use crate::calls::{Answers, Meter, Paid, Payer, Predicate, Statement, inputs};
 use crate::catalog::Registration;
@@ -22,9 +25,18 @@ use crate::filter::prefilters::{Arrangement, Screen};
 use crate::pg::{self, Expression, Node, ScanNode, Slot};
 use crate::rows::Rows;
 use crate::rows::features::Reader;
+use crate::settings;
 
 /// A notice about cost is worth its noise from this many calls.
 const NOTICE_CALLS: u64 = 1000;
+
+/// A level's rows, read and not yet paid for.
+pub struct Start {
+    pub run: Run,
+    /// Given if they are to be walked through.
+    pub page: Option<Page>,
+    pub digests: Vec<u64>,
+}
 
 pub struct Selector<'q> {
     planned: Planned,
@@ -38,6 +50,8 @@ pub struct Selector<'q> {
     options: [Expression<'q>; 5],
     demand: Option<Demand<'q>>,
     has_warned: bool,
+    /// False in a recheck, which adds nothing but its calls to the report.
+    pub is_original: bool,
     pub statement: Rc<Statement>,
     pub filter: Rc<Filter>,
 }
@@ -59,8 +73,11 @@ impl<'q> Selector<'q> {
             Vec::from_iter(features.map(|(feature, value)| Reader::new(feature, compile(value))));
         let proxy = (!expressions.proxy.is_null_constant()).then(|| compile(expressions.proxy));
         let filter = statement.report(node, "approx.filter", |account| {
-            let record = Record::new(account.number, statement.seed, hides_values).into();
-            Filter { account, record }
+            let is_paged = planned.is_paged && !planned.is_ordered();
+            let seed = if is_paged { settings::lasting_seed() } else { statement.seed };
+            let mut record = Record::new(account.number, seed, hides_values);
+            record.is_walk = planned.is_ordered();
+            Filter { account, record: record.into(), verdicts: RefCell::default() }
         });
         let meter = Meter::new(Rc::clone(&filter.account), Rc::clone(&statement));
         let others = Vec::from_iter(proxy.iter().chain(features.iter().map(Reader::expression)));
@@ -85,8 +102,9 @@ impl<'q> Selector<'q> {
                 &registrations,
                 hides_values,
             ),
-            demand: Demand::on(node, planned.is_existence_test),
+            demand: Demand::on(node, &planned),
             has_warned: false,
+            is_original: !node.is_recheck(),
             filter,
             statement,
             planned,
@@ -140,8 +158,70 @@ impl<'q> Selector<'q> {
     }
 
     /// Reads the rows, and pays for none yet.
-    pub fn start(&mut self, rows: &mut Rows) -> Run {
+    pub fn start(&mut self, rows: &mut Rows, identifier: Option<&Identifier>) -> Start {
         let (request, arrangement) = self.read_request(rows.slot());
+        let seed = match self.is_original {
+            true => self.count_run(&request),
+            false => (self.statement.seed, 0),
+        };
+        self.paid.start_scan();
+        self.statement.follow_client();
+        let (demand, slot) = (self.demand.as_ref(), rows.slot());
+        let screen = Screen { arrangement: &arrangement, tests: &self.tests };
+        // A plan of prefilters that needs no call selects the same rows for every page.
+        let selected_rows = match (self.is_original, self.planned.is_ordered()) {
+            (false, _) => 0,
+            (true, true) if !screen.screening().accepts_unseen => {
+                // Scores are computed only if they are likely to be used.
+                let uncut = demand.map_or(0, |demand| demand.uncut_rows(slot));
+                if uncut as f64 >= self.planned.prospect.rows { uncut } else { 0 }
+            }
+            (true, _) => usize::MAX,
+        };
+        let page = demand.map_or(Page::default(), |demand| demand.page(slot));
+        let limit = demand.filter(|_| !self.planned.is_ordered()).and_then(|own| own.limit(slot));
+        // Even an exact query meets a limit sooner by trying the likeliest rows first.
+        let uses_scores = !request.is_exact() || limit.is_some() && request.method != Method::Exact;
+        let loader = Loader {
+            proxy: self.proxy.as_ref().filter(|_| uses_scores && !arrangement.is_screen()),
+            screen,
+            features: if request.uses_features() { &self.features } else { &[] },
+            scored_rows: if arrangement.is_screen() { usize::MAX } else { selected_rows },
+            identifier,
+            peers: demand.and_then(|demand| demand.peers.as_ref()),
+        };
+        let mut loaded = loader.load(rows, &request, |row| self.answers(row));
+        loaded.fingerprint =
+            mix(loaded.fingerprint, self.predicate.batch_size().unwrap_or(1) as u64);
+        loaded.population.retrieve_cost = self.planned.retrieve_cost;
+        let (count, digests) =
+            (loaded.population.scores.len(), std::mem::take(&mut loaded.digests));
+        let page = Page { ties: std::mem::take(&mut loaded.ties), ..page };
+        let is_walk = count > selected_rows || !self.is_original;
+        let answers = if count == 0 { None } else { self.answers(rows.slot()) };
+        // A walk is told every answer that is known, as an exact run is.
+        let mut told = self.affordable(request);
+        told.method = if is_walk { Method::Exact } else { told.method };
+        let mut run = Run::new(told, loaded, limit, answers, seed);
+        run.request.method = request.method;
+        // A recheck may pay for rows that a run under a limit comes to later.
+        run.looks_back |= self.planned.may_be_rechecked && (is_walk || limit.is_some());
+        if let Some(answers) = answers.filter(|_| !is_walk) {
+            answers.reserve(count);
+        }
+        if self.is_original {
+            let mut record = self.filter.record.borrow_mut();
+            record.is_walk = is_walk || record.is_walk && (record.runs > 1 || count == 0);
+            record.has_scores = loader.proxy.is_some() && !record.is_walk;
+            record.rows_considered += count as u64;
+            self.filter.account.add(|bill| bill.answers_reused += run.reused);
+            record.seed = run.id.seed;
+        }
+        Start { run, page: is_walk.then_some(page), digests }
+    }
+
+    /// Gives the run's seed and stream.
+    fn count_run(&self, request: &Request) -> (i64, u64) {
         let (seed, is_first) = {
             let mut record = self.filter.record.borrow_mut();
             (record.start(), record.runs == 1)
@@ -152,32 +232,7 @@ impl<'q> Selector<'q> {
         {
             messages::unused_features().emit(PgLogLevel::WARNING);
         }
-        self.paid.start_scan();
-        self.statement.follow_client();
-        let limit = self.demand.as_ref().and_then(|demand| demand.limit(rows.slot()));
-        // Even an exact query meets a limit sooner by trying the likeliest rows first.
-        let uses_scores = !request.is_exact() || limit.is_some() && request.method != Method::Exact;
-        let loader = Loader {
-            proxy: self.proxy.as_ref().filter(|_| uses_scores && !arrangement.is_screen()),
-            screen: Screen { arrangement: &arrangement, tests: &self.tests },
-            features: if request.uses_features() { &self.features } else { &[] },
-        };
-        let mut loaded = loader.load(rows, &request, |row| self.answers(row));
-        loaded.fingerprint =
-            mix(loaded.fingerprint, self.predicate.batch_size().unwrap_or(1) as u64);
-        loaded.population.retrieve_cost = self.planned.retrieve_cost;
-        let count = loaded.population.scores.len() as u64;
-        let answers = if count == 0 { None } else { self.answers(rows.slot()) };
-        let run = Run::new(self.affordable(request), loaded, limit, answers, seed);
-        if let Some(answers) = answers {
-            answers.reserve(count as usize);
-        }
-        let mut record = self.filter.record.borrow_mut();
-        record.has_scores = loader.proxy.is_some();
-        record.rows_considered += count;
-        self.filter.account.add(|bill| bill.answers_reused += run.reused);
-        record.seed = run.id.seed;
-        run
+        seed
     }
 
     /// The request with a budget of the evaluations that the calls which are left can pay for. An
@@ -191,22 +246,46 @@ impl<'q> Selector<'q> {
     }
 
     pub fn select(&mut self, rows: &mut Rows<'q>, run: &Run) -> Selection {
-        let payer = Payer::new(rows, &mut self.predicate, &self.paid, run.looks_back, run.id);
         // The payer keeps a budget that does not steer the method, since only it knows what is free.
         let request = run.request.unbudgeted().unwrap_or(run.request);
-        let oracle = &mut PaidOracle { payer, given: 0 };
-        let outcome = with_hint(
-            || select(&request, &run.population, oracle, run.coins()),
-            || self.paid.advice(),
-        );
+        self.pay_for(rows, run, |oracle| select(&request, &run.population, oracle, run.coins()))
+    }
+
+    /// The walk's next row.
+    pub fn step(&mut self, rows: &mut Rows<'q>, run: &Run, walk: &mut Walk) -> Option<u32> {
+        let mut found = None;
+        self.pay_for(rows, run, |oracle| {
+            found = walk.next(&run.population, oracle)?;
+            let (report, is_stopped) = (walk.report(&run.population), !walk.is_finished());
+            Ok(Selection { returned: Vec::new(), report, unfinished: is_stopped.then(Vec::new) })
+        });
+        found
+    }
+
+    /// Lets a method ask its questions, and reports what it made of the answers.
+    fn pay_for(
+        &mut self,
+        rows: &mut Rows<'q>,
+        run: &Run,
+        method: impl FnOnce(&mut dyn Oracle) -> Result<Selection, Shortfall>,
+    ) -> Selection {
+        if self.is_original {
+            self.filter.record.borrow_mut().reopen();
+        }
+        let payer = Payer::new(rows, &mut self.predicate, &self.paid, run.looks_back, run.id);
+        let (request, oracle) = (run.request, &mut PaidOracle { payer, given: 0 });
+        let outcome = with_hint(|| method(oracle), || self.paid.advice());
         self.statement.publish();
-        self.filter.record.borrow_mut().finish(&outcome);
+        if self.is_original || outcome.is_err() {
+            self.filter.record.borrow_mut().finish(&outcome);
+        }
         let (calls, is_first) =
             (self.filter.account.bill().calls, self.filter.record.borrow().runs == 1);
         let selection = outcome.unwrap_or_else(|shortfall| self.refuse(calls, &shortfall));
         self.paid.opened().inspect(|answers| answers.tidy());
         let Report { proven_precision, proven_recall, .. } = selection.report;
         if run.request.method == Method::Prefilters
+            && self.is_original
             && selection.unfinished.is_none()
             && (request.goal.precision() > Some(proven_precision)
                 || request.goal.recall() > Some(proven_recall))

@@ -6,6 +6,7 @@ mod file;
 mod heap;
 mod index;
 mod intercept;
+mod peers;
 mod slot;
 
 pub use custom::{CustomNode, ScanMethods, ScanNode};
@@ -13,4 +14,5 @@ pub use expression::Expression;
 pub use file::{TemporaryFile, work_mem_bytes};
 pub use heap::Heap;
 pub use intercept::{Handler, Invocation, Site};
+pub use peers::Peers;
 pub use slot::{Layout, Slot};

@@ -5,9 +5,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, CustomPath, CustomScan, List, Path, PlannerInfo, RelOptInfo};
 
-use super::{Planner, Rel};
+use super::{Planner, Rel, SortKey};
 use crate::error::boundary;
-use crate::pg::{self, Node, Ref, ScanMethods};
+use crate::pg::{self, Link, Node, Ref, ScanMethods};
 
 /// The callbacks of one kind of path.
 #[repr(C)]
@@ -38,6 +38,8 @@ pub struct CustomPlan<'a, T> {
     pub child: Ref<'a, Path>,
     /// The node's rows have the relation's columns, which it fetches itself, and not the child's.
     pub fetches_rows: bool,
+    /// The order of the node's rows, which is that of the query. The child is sorted for it.
+    pub order: Option<Vec<SortKey<'a>>>,
     /// For `custom_private`.
     pub private: T,
     /// For `custom_exprs`.
@@ -56,6 +58,7 @@ impl<'a> Planner<'a> {
     ///
     /// The relation has all its paths and is in no join yet, and the child is a path of it. The
     /// output has each of its columns that is read above, and the expressions are preprocessed.
+    /// An order is that of [`Self::sort_keys`], and then the relation is the whole query's.
     pub unsafe fn cover(self, rel: Rel<'a>, plan: CustomPlan<'a, impl serde::Serialize>) {
         let (arena, rel, child) = (self.arena(), rel.as_ptr(), plan.child.as_ptr());
         // SAFETY: as the caller promises. All nodes are made in the planner's memory.
@@ -71,6 +74,7 @@ impl<'a> Planner<'a> {
                     parent: rel,
                     pathtarget: pg_sys::set_pathtarget_cost_width(self.as_ptr(), output),
                     param_info: (*child).param_info,
+                    pathkeys: if plan.order.is_some() { self.query_pathkeys } else { null_mut() },
                     rows,
                     startup_cost: plan.startup_cost,
                     total_cost: plan.startup_cost + rows * plan.cost_per_row,
@@ -82,6 +86,7 @@ impl<'a> Planner<'a> {
                     arena.list([arena.stored(&plan.private)]),
                     arena.list(plan.expressions),
                     fetched.unwrap_or(null_mut()),
+                    SortKey::list(&plan.order.unwrap_or_default()),
                 ]),
                 methods: std::ptr::from_ref(plan.methods).cast(),
                 ..CustomPath::default()
@@ -153,6 +158,62 @@ unsafe extern "C-unwind" fn create_plan(
         plan.scan.plan.targetlist = output;
         // As the outer plan, the child is told of changed parameters like that of any other node.
         plan.scan.plan.lefttree = child;
-        pg::make(plan).cast()
+        let plan = pg::make(plan);
+        super::sorting::sort_child(plan, private[3]);
+        plan.cast()
     })
+}
+
+/// A custom scan that is already placed: as a path, or as the plan of a `WITH` query.
+#[derive(Clone, Copy)]
+pub struct Covering<'a>(Node<'a>);
+
+impl<'a> Covering<'a> {
+    /// None unless the node is a path or a plan with these methods.
+    pub fn of(node: Node<'a>, methods: &'static PathMethods) -> Option<Self> {
+        let is_path = |path: Ref<CustomPath>| path.methods == std::ptr::from_ref(methods).cast();
+        let is_plan = |plan: Ref<CustomScan>| plan.methods == methods.scan.for_plan();
+        (node.cast().is_some_and(is_path) || node.cast().is_some_and(is_plan)).then_some(Self(node))
+    }
+
+    /// The lists that become `custom_private` and `custom_exprs`.
+    fn lists(self) -> [*mut List; 2] {
+        if let Some(plan) = self.0.cast::<CustomScan>() {
+            return [plan.custom_private, plan.custom_exprs];
+        }
+        // SAFETY: it is then a path that `cover` made.
+        let all = unsafe { pg::items((*self.0.as_ptr().cast::<CustomPath>()).custom_private) };
+        [all[0], all[1]]
+    }
+
+    /// Panics if it is of another type.
+    pub fn private<T: serde::de::DeserializeOwned>(self) -> T {
+        // SAFETY: `cover` stored it there.
+        unsafe { self.0.arena().at(pg::items::<pg_sys::Node>(self.lists()[0])[0]) }.restored()
+    }
+
+    pub fn expressions(self) -> Vec<Node<'a>> {
+        // SAFETY: `cover` made a list of expressions.
+        unsafe { Link::follow(self.0.arena(), self.lists()[1].cast()) }
+    }
+
+    /// Has the child sorted, and replaces what is private.
+    ///
+    /// # Safety
+    ///
+    /// The node stands over all of its query's relations, has no order yet and does not fetch its
+    /// rows. The keys are preprocessed, and read only what that query's select list does.
+    pub unsafe fn sort(self, keys: &[SortKey<'a>], private: &impl serde::Serialize) {
+        // SAFETY: as the caller promises. The plan's references are not set until all plans are made.
+        self.0.arena().run(|| unsafe {
+            let (private, keys) =
+                (self.0.arena().list([self.0.arena().stored(private)]), SortKey::list(keys));
+            if let Some(plan) = self.0.cast::<CustomScan>() {
+                (*plan.as_ptr()).custom_private = private;
+                return super::sorting::sort_child(plan.as_ptr(), keys);
+            }
+            (*self.0.as_ptr().cast::<CustomPath>()).custom_private =
+                pg::list([private, self.lists()[1], null_mut(), keys]);
+        });
+    }
 }

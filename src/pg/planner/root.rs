@@ -16,7 +16,6 @@ links! {
     PlannerInfo {
         all_baserels: Relids,
         processed_tlist: Vec<Node<'a>>,
-        rowMarks: Vec<Ref<'a, pg_sys::PlanRowMark>>,
     }
     Query { rowMarks: Vec<Ref<'a, pg_sys::RowMarkClause>> }
     RangeTblEntry { securityQuals: Vec<Option<Node<'a>>>, values_lists: Vec<Vec<Node<'a>>> }
