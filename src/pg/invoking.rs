@@ -74,7 +74,7 @@ impl<'a> Arena<'a> {
     pub fn invoke(self, function: Oid, arguments: &[Value<'a>], collation: Oid) -> Value<'a> {
         let (kinds, result) = super::function_types(function);
         assert!(kinds.iter().copied().eq(arguments.iter().map(|own| own.kind())));
-        assert!(!super::is_pseudo_type(result));
+        assert!(!kinds.iter().chain([&result]).any(|&kind| super::is_pseudo_type(kind)));
         let arguments = self.list(arguments.iter().map(|own| own.constant()));
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
         // SAFETY: the call has the function's own types, and the closure owns nothing. The result

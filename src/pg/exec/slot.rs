@@ -53,6 +53,8 @@ pub struct Slot<'q> {
     pub(super) tuple: *mut TupleTableSlot,
     child: *mut PlanState,
     columns: Vec<Layout>,
+    /// The child has those columns.
+    is_child_whole: bool,
 }
 
 /// A slot's values and null flags.
@@ -100,7 +102,11 @@ impl<'q> Slot<'q> {
             by_value: own.attbyval,
         });
         let (context, child) = (state.ps.ps_ExprContext, state.ps.lefttree);
-        Self { node, context, tuple, child, columns: columns.collect() }
+        let given = node.plan().plan().lefttree().into_iter().flat_map(|child| child.targetlist());
+        let columns = Vec::from_iter(columns);
+        let is_child_whole =
+            given.map(|own| own.expr().kind()).eq(columns.iter().map(|own| own.kind));
+        Self { node, context, tuple, child, columns, is_child_whole }
     }
 
     pub fn columns(&self) -> &[Layout] {
@@ -148,6 +154,7 @@ impl<'q> Slot<'q> {
     /// Takes the next row of a child that gives whole rows. False if there is none.
     #[inline]
     pub fn pull(&mut self) -> bool {
+        assert!(self.is_child_whole);
         check_for_interrupts();
         self.clear();
         let Some(row) = self.next_of_child() else { return false };
