@@ -24,7 +24,7 @@ SELECT counted(predicate) FROM unnest(ARRAY[
     'CASE WHEN stars(id) > 3 THEN true ELSE stars(id) = 0 END', 'paid(id) OR paid(id + 1000)', 'paid(id) AND stars(id) = 1',
     'stars(id) > stars(-id)', 'id <= 40 AND paid(id)', 'paid(halved(id))', 'id === ANY (ARRAY[1, 2])', 'id > 0 AND paid(kind)',
     'EXISTS (SELECT FROM kind WHERE kind < 2 AND alike(id, kind.kind))', '(SELECT bool_or(alike(id, kind.kind)) FROM kind WHERE kind < 2)',
-    '(SELECT is_paid FROM paid(id) is_paid)'
+    '(SELECT is_paid FROM paid(id) is_paid)', 'id > (SELECT sum(stars(kind)) FROM kind WHERE kind < 20)'
 ]) predicate;
 -- Compiled code and the tracking of functions make no difference.
 SET jit_above_cost = 0;
@@ -47,6 +47,11 @@ SELECT sum(given) FROM (SELECT stars(id) AS given FROM item WHERE id <= 100 AND 
 SELECT calls, calls_made() FROM approx.last_run;
 SELECT count(*) FROM item WHERE id <= 100 AND approx.filter(stars(id) >= 3, 1, 0.9, proxy => stars(id));
 SELECT calls, calls_made() FROM approx.last_run;
+ALTER FUNCTION stars STABLE;
+SET enable_seqscan = off;
+SELECT left(failure('SELECT FROM item WHERE approx.filter(stars(id) >= 3, 0.9, budget => 30, proxy => stars(id))'), 5), calls_made() LIMIT 1;
+RESET enable_seqscan;
+ALTER FUNCTION stars VOLATILE;
 SELECT failure('SELECT stars(id) FROM item WHERE approx.filter(stars(id) >= 3, 0.9, budget => 100, proxy => score)');
 SELECT calls_made();
 

@@ -64,6 +64,8 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
     if !call.proxy.is_null_constant()
         && !planned.may_be_rechecked
         && !planned.is_paged
+        // The scan would make such a call outside the meter.
+        && !call.proxy.user_functions().iter().any(|own| call.predicate.user_functions().contains(own))
         && tests.iter().all(|test| test.is_null_constant())
         && Sampling::costs_no_call(&request, &planned, &registrations)
         && let Some(Sampling { scan, fetching }) =

@@ -9,11 +9,15 @@ use std::cell::Cell;
 use std::ffi::c_void;
 
 use pgrx::PgMemoryContexts;
-use pgrx::pg_sys::{self, Datum, ExprEvalOp, ExprState, FunctionCallInfo, NodeTag, Oid, PlanState};
+use pgrx::pg_sys::{
+    self, Datum, ExprEvalOp, ExprState, FunctionCallInfo, NodeTag, Oid, ParamKind, PlanState,
+};
 
 use super::{Expression, Layout, ScanNode, Slot};
 use crate::error::{boundary, trap};
-use crate::pg::{self, Arena, Node, Ref, Value};
+use crate::pg::{self, Arena, Link, Node, Ref, Value, links};
+
+links! { SubPlan { setParam: Box<[i32]> } }
 
 /// A place in an expression that calls a function.
 #[derive(Clone, Copy)]
@@ -127,6 +131,35 @@ impl Drop for Outer {
 impl<'q> Expression<'q> {
     pub fn intercept(&self, choose: Chooser<'_, 'q>) {
         intercept(self.state, false, choose);
+        for own in self.initial_plans().flat_map(expressions_of) {
+            intercept(own, true, choose);
+        }
+    }
+
+    /// The subqueries that read no column of the row, whose results it gets as parameters.
+    fn initial_plans(&self) -> impl Iterator<Item = Ref<'q, PlanState>> {
+        let arena = self.state.arena();
+        // SAFETY: the expression has a begun node. Its executor begins the subqueries' plans in order,
+        // each before any that reads it, and leaves null for one that is unused.
+        let (statement, begun): (Ref<pg_sys::PlannedStmt>, Vec<Option<Ref<PlanState>>>) = unsafe {
+            let executor = &*(*self.state.parent).state;
+            (
+                arena.at(executor.es_plannedstmt),
+                Link::follow(arena, executor.es_subplanstates.cast()),
+            )
+        };
+        let parameters = self
+            .source()
+            .find::<pg_sys::Param>()
+            .filter(|own| own.paramkind == ParamKind::PARAM_EXEC);
+        let ids = Vec::from_iter(parameters.map(|own| own.paramid));
+        let plans = statement.subplans().into_iter().flatten().chain([statement.planTree()]);
+        let subplans = plans
+            .take(if ids.is_empty() { 0 } else { usize::MAX })
+            .flat_map(|plan| plan.nodes())
+            .flat_map(|node| node.initPlan());
+        let read = subplans.filter(move |own| own.setParam().iter().any(|id| ids.contains(id)));
+        read.filter_map(move |own| *begun.get(own.plan_id as usize - 1)?)
     }
 
     /// The same as [`Self::value`], or None if a handler suspended the evaluation.
@@ -182,8 +215,8 @@ fn intercept<'q>(state: Ref<'q, ExprState>, is_in_subquery: bool, choose: Choose
                 }
                 ExprEvalOp::EEOP_SUBPLAN => {
                     let subplan = arena.at((*step).d.subplan.sstate);
-                    expressions_of(subplan)
-                        .into_iter()
+                    let all = expressions_of(arena.at(subplan.planstate)).into_iter();
+                    all.chain(arena.maybe(subplan.testexpr))
                         .for_each(|own| intercept(own, true, choose));
                     continue;
                 }
@@ -238,14 +271,13 @@ unsafe fn intercept_step<'q>(
 }
 
 /// The conditions, outputs, aggregates' arguments and functions in FROM of a subquery's nodes.
-fn expressions_of(subplan: Ref<pg_sys::SubPlanState>) -> Vec<Ref<ExprState>> {
+fn expressions_of(top: Ref<PlanState>) -> Vec<Ref<ExprState>> {
     unsafe extern "C-unwind" fn collect(child: *mut PlanState, pending: *mut c_void) -> bool {
         // SAFETY: `pending` is the vector below, which nothing else touches during the call.
         unsafe { (*pending.cast::<Vec<*mut PlanState>>()).push(child) };
         false
     }
-    let (arena, mut pending, mut found) =
-        (subplan.arena(), vec![subplan.planstate], vec![subplan.testexpr]);
+    let (arena, mut pending, mut found) = (top.arena(), vec![top.as_ptr()], Vec::new());
     // SAFETY: the nodes are begun, and a tag names its node's type. The state of a function in FROM
     // starts with its expression.
     unsafe {
