@@ -6,6 +6,17 @@ use crate::pg::{self, Link, Node, Ref, links};
 
 links! {
     PlaceHolderVar { phexpr: Node<'a>, phrels: super::Relids }
+    RowExpr { colnames: Vec<Ref<'a, pg_sys::String>> }
+}
+
+impl Ref<'_, pg_sys::RowExpr> {
+    /// Whether it is a plain `ROW(...)`, whose fields the parser calls `f1`, `f2` and so on.
+    pub fn is_anonymous(self) -> bool {
+        // SAFETY: a name ends in a NUL.
+        let names = self.colnames().into_iter().map(|name| unsafe { pg::decode_c(name.sval) });
+        self.row_typeid == pg_sys::RECORDOID
+            && (1..).zip(names).all(|(at, own)| own == format!("f{at}"))
+    }
 }
 
 impl<'a> Ref<'a, Query> {

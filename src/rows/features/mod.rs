@@ -75,7 +75,7 @@ fn add<'a>(
     let label = field.unwrap_or_else(|| name(query, value));
     if let Some(row) = value.cast::<pg_sys::RowExpr>() {
         // The planner writes the whole row of a join, or of a flattened subquery, in this way too.
-        let is_whole = row.row_format == pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+        let is_whole = !row.is_anonymous();
         for value in row.args() {
             add(query, value, is_whole.then(|| name(query, value)), found);
         }
