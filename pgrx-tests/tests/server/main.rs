@@ -27,4 +27,5 @@ mod remembering;
 mod shapes;
 mod stored;
 mod stress;
+mod template;
 mod vectors;

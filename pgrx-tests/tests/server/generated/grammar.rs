@@ -1,15 +1,17 @@
-//! Random queries with filters that tolerate no error give the plain query's rows.
+//! Random queries of two integer columns, with filters that tolerate no error.
 
+use std::collections::HashMap;
+
+use rand::Rng;
+use rand::distr::weighted::WeightedIndex;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
-use rand::{Rng, SeedableRng};
 
-use crate::database::{Database, rows};
-
-const QUERIES: u64 = 1200;
+use super::session::{Session, paid_function};
+use crate::database::Database;
 
 /// Every relation has the integer columns `id` and `k`.
-const SETUP: &str = "
+const TABLES: &str = "
     CREATE TABLE a AS SELECT id, nullif(id % 5, 0) AS k, repeat(md5(id::text), 50) AS padding FROM generate_series(1, 24) id;
     ALTER TABLE a ADD PRIMARY KEY (id);
     CREATE INDEX ON a (k, id);
@@ -20,23 +22,49 @@ const SETUP: &str = "
     CREATE TABLE p3 PARTITION OF p DEFAULT;
     INSERT INTO p SELECT id / 2, k FROM a WHERE id < 14;
     CREATE VIEW v WITH (security_barrier) AS SELECT id, k FROM a WHERE id % 2 = 1;
-    CREATE FUNCTION batched(x int, y text) RETURNS boolean LANGUAGE sql AS 'SELECT length(y) > x % 3';
+    CREATE VIEW u AS SELECT id, k FROM a WHERE id < 9 UNION ALL TABLE b;
+    CREATE VIEW w AS TABLE b UNION ALL TABLE p;
+    CREATE TABLE parent AS SELECT id, k FROM a WHERE id < 6;
+    CREATE TABLE child (extra text) INHERITS (parent);
+    INSERT INTO child TABLE b;
+    CREATE TABLE keyed (id int PRIMARY KEY, k int);
+    INSERT INTO keyed SELECT id, k FROM a WHERE id < 16;
+    CREATE FUNCTION batched(x int, y text) RETURNS boolean LANGUAGE plpgsql AS
+    $$ BEGIN RAISE INFO 'call batched(%, %)', x, y; RETURN length(y) > x % 3; END $$;
     CREATE FUNCTION batch_of(int[], text[]) RETURNS boolean[] LANGUAGE sql AS 'SELECT ARRAY(SELECT batched(x, y) FROM unnest($1, $2) u (x, y))';
     SELECT approx.set_batch('batched(int, text)', 'batch_of(int[], text[])', 5);
-    CREATE FUNCTION recalled(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN x % 2 = 0; END';
-    SELECT approx.remember('recalled(int)');
-    ANALYZE;";
+    SELECT approx.remember('recalled(int)');";
+
+/// A database with those relations and whatever `setup` adds.
+pub fn database(name: &str, setup: &str) -> Database {
+    let functions = [
+        paid_function("paid", "boolean", "x % 3 = 0"),
+        paid_function("recalled", "boolean", "x % 2 = 0"),
+        paid_function("graded", "int STABLE STRICT", "x % 5"),
+    ];
+    let database = Database::new(name, "", &[&functions.concat(), TABLES, setup].concat());
+    Session::new(&database).must("VACUUM ANALYZE a, b, p, parent, child, keyed");
+    database
+}
 
 /// A query as it is plainly written, and with its filters.
 #[derive(Clone, Default)]
-struct Sql([String; 2]);
+pub struct Sql(pub [String; 2]);
 
-struct Generator {
-    rng: StdRng,
+pub struct Generator<'a> {
+    rng: &'a mut StdRng,
     aliases: u32,
+    /// Each query has its own favourite patterns, so that rare ones meet each other.
+    weights: HashMap<&'static str, u32>,
+    /// Some predicate may call no paid function, so that its evaluations count as calls.
+    pub has_free_predicate: bool,
 }
 
-impl Generator {
+impl<'a> Generator<'a> {
+    pub fn new(rng: &'a mut StdRng) -> Self {
+        Self { rng, aliases: 0, weights: HashMap::new(), has_free_predicate: false }
+    }
+
     /// Fills a pattern's holes in order: `#` with a value of the tables in scope, `?` with a part.
     fn fill(&mut self, pattern: &str, scope: &[String], parts: &[Sql]) -> Sql {
         let (mut sql, mut parts) = (Sql::default(), parts.iter());
@@ -52,21 +80,40 @@ impl Generator {
     }
 
     fn pick(&mut self, patterns: &[&'static str]) -> &'static str {
-        patterns.choose(&mut self.rng).unwrap()
+        let weight = |pattern: &&'static str| {
+            *self.weights.entry(pattern).or_insert_with(|| 4u32.pow(self.rng.random_range(0..3)))
+        };
+        let weights = Vec::from_iter(patterns.iter().map(weight));
+        patterns[self.rng.sample(WeightedIndex::new(weights).unwrap())]
     }
 
     fn value(&mut self, scope: &[String]) -> String {
-        let table = scope.choose(&mut self.rng).unwrap();
+        let table = scope.choose(self.rng).unwrap();
         self.pick(&["@.id", "@.id", "@.k", "@.k", "(@.id + 1)", "coalesce(@.k, 3)", "3"])
             .replace('@', table)
     }
 
+    fn alias(&mut self) -> String {
+        self.aliases += 1;
+        format!("t{}", self.aliases)
+    }
+
     /// A FROM item, whose alias joins the scope. It may read what is already there.
     fn relation(&mut self, scope: &mut Vec<String>, may_read: usize, depth: u32) -> Sql {
-        self.aliases += 1;
-        let alias = format!("t{}", self.aliases);
+        let alias = self.alias();
         let source = match self.rng.random_range(0..if depth == 0 { 5 } else { 10 }) {
-            0..5 => text(self.pick(&["a", "a", "b", "p", "v", "(VALUES (3, 1), (NULL, 2))"])),
+            0..5 => text(self.pick(&[
+                "a",
+                "a",
+                "b",
+                "p",
+                "p",
+                "v",
+                "u",
+                "w",
+                "parent",
+                "(VALUES (3, 1), (NULL, 2))",
+            ])),
             5 | 6 => self.wrapped("(?)", &[], depth),
             7 => self.wrapped("LATERAL (?)", &scope[..may_read], depth),
             8 => self.wrapped("(WITH c AS (?) TABLE c)", &[], depth),
@@ -86,17 +133,22 @@ impl Generator {
         self.fill(pattern, outer, &[query])
     }
 
-    fn filter(&mut self, scope: &[String]) -> Sql {
-        let pattern = self.pick(&[
+    /// `free_share` is the chance of a predicate that may make no paid call.
+    fn filter(&mut self, scope: &[String], free_share: f64) -> Sql {
+        let paid = [
             "paid(#)",
             "NOT paid(# + #)",
             "(paid(#) OR # IS NULL)",
-            "(# > 2 AND batched(#, #::text))",
             "batched(#, 'xx') IS NOT FALSE",
             "recalled(#)",
-            "# % 2 = 0",
             "(SELECT paid(max(id)) FROM b WHERE b.k = #)",
-        ]);
+            "(graded(#) BETWEEN 1 AND 3)",
+            "(paid(#) OR recalled(#))",
+        ];
+        let free = ["# % 2 = 0", "(# > 2 AND batched(#, #::text))", "graded(# + NULL) > 1"];
+        let is_free = self.rng.random_bool(free_share);
+        self.has_free_predicate |= is_free;
+        let pattern = self.pick(if is_free { &free } else { &paid });
         let Sql([plain, _]) = self.fill(pattern, scope, &[]);
         let pattern = self.pick(&[
             "approx.filter(?)",
@@ -104,11 +156,39 @@ impl Generator {
             "approx.filter(?, 0.999999, 0.999999, 1, proxy => #)",
             "approx.filter(?, 0.999999, 0.999999, 1)",
         ]);
+        let tests = [
+            "approx.filter(?) IS TRUE",
+            "approx.filter(?) IS NOT FALSE",
+            "coalesce(approx.filter(?), false)",
+        ];
+        let pattern = if self.rng.random_bool(0.1) { self.pick(&tests) } else { pattern };
         let Sql([_, filtered]) = self.fill(pattern, scope, &[text(&plain)]);
         Sql([plain, filtered])
     }
 
-    fn query(&mut self, outer: &[String], depth: u32) -> Sql {
+    /// A left join that the planner can remove, since its key is unique and nothing reads it.
+    fn with_removable_join(&mut self, from: Sql, scope: &[String]) -> Sql {
+        let (inner, alias) = (self.alias(), self.alias());
+        // A predicate that reads none of its columns does not hold the join in place.
+        let filter = self.filter(std::slice::from_ref(&inner), 0.6);
+        let distinct = self.pick(&["", "", "DISTINCT"]);
+        let subquery = format!("SELECT {distinct} id FROM keyed {inner} WHERE ?");
+        self.fill(
+            &format!("? LEFT JOIN ({subquery}) {alias} ON {alias}.id = #"),
+            scope,
+            &[from, filter],
+        )
+    }
+
+    /// A filter directly over the branches of a UNION ALL or the children of a table.
+    pub fn over_union(&mut self) -> Sql {
+        let (scope, source) = ([self.alias()], self.pick(&["u", "w", "p", "parent"]));
+        let filter = self.filter(&scope, 0.2);
+        self.fill(&format!("SELECT #, # FROM {source} {} WHERE ?", scope[0]), &scope, &[filter])
+    }
+
+    /// It may read the `outer` tables, and has subqueries to some `depth`.
+    pub fn query(&mut self, outer: &[String], depth: u32) -> Sql {
         let mut scope = outer.to_vec();
         let mut from = self.relation(&mut scope, outer.len(), depth);
         if self.rng.random_bool(0.5) {
@@ -123,7 +203,11 @@ impl Generator {
                 &[from, right],
             );
         }
-        let pattern = self.pick(&["true", "true", "# < 12", "# IS NOT NULL", "# <> #"]);
+        if self.rng.random_bool(0.2) {
+            from = self.with_removable_join(from, &scope[outer.len()..]);
+        }
+        let pattern =
+            self.pick(&["true", "true", "true", "# < 12", "# IS NOT NULL", "# <> #", "# = 2"]);
         let mut conditions = self.fill(pattern, &scope, &[]);
         if depth > 0 && self.rng.random_bool(0.3) {
             let reads = if self.rng.random() { &scope[..] } else { &[] };
@@ -133,7 +217,7 @@ impl Generator {
             conditions = self.fill(pattern, &scope, &[conditions, subquery]);
         }
         if self.rng.random_bool(0.7) {
-            let filter = self.filter(&scope);
+            let filter = self.filter(&scope, 0.2);
             conditions = self.fill("? AND ?", &[], &[conditions, filter]);
         }
         let own = &scope[outer.len()..];
@@ -146,6 +230,7 @@ impl Generator {
             "SELECT min(#), count(*)::int FROM ? WHERE ?",
             "SELECT #, rank() OVER (ORDER BY # + 0)::int FROM ? WHERE ?",
             "SELECT #, # FROM ? WHERE ? ORDER BY 1, 2 LIMIT 7",
+            "SELECT #, # FROM ? WHERE ? ORDER BY 2 DESC, 1 LIMIT 3 OFFSET 2",
             "SELECT 6, 1 FROM ? WHERE ? LIMIT 3",
         ]);
         self.fill(pattern, own, &[from, conditions])
@@ -154,30 +239,4 @@ impl Generator {
 
 fn text(piece: impl ToString) -> Sql {
     Sql([piece.to_string(), piece.to_string()])
-}
-
-#[test]
-fn random_queries_match_the_plain_ones_row_for_row() {
-    let mut client = Database::new("generated", "", SETUP).connect();
-    client.batch_execute("VACUUM").unwrap();
-    client.batch_execute("LOAD 'pg_approx'; SET jit = off").unwrap();
-    let mut with_rows = 0;
-    for seed in 0..QUERIES {
-        let mut generator = Generator { rng: StdRng::seed_from_u64(seed), aliases: 0 };
-        let Sql([plain, filtered]) = generator.query(&[], 2);
-        let settings =
-            ["seqscan", "hashjoin", "mergejoin", "nestloop", "material", "partitionwise_join"]
-                .map(|name| {
-                    format!("SET LOCAL enable_{name} = {};", generator.rng.random_bool(0.7))
-                })
-                .concat();
-        let expected = rows(&mut client, &plain);
-        assert_eq!(
-            rows(&mut client, &format!("{settings} {filtered}")),
-            expected,
-            "{settings} {filtered}"
-        );
-        with_rows += u64::from(!expected.is_empty() && plain != filtered);
-    }
-    assert!(with_rows > QUERIES / 3, "only {with_rows} queries tested anything");
 }
