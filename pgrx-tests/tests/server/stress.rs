@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use postgres::Client;
 use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use crate::database::{Database, rows};
+use crate::template::{choose, expand};
 
 const SETUP: &str = "
     CREATE TABLE t (id int, k int, score float8, body text, extra int) PARTITION BY RANGE (id);
@@ -25,10 +25,12 @@ const SETUP: &str = "
     CREATE FUNCTION flaky(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN 1 / (random() * 900)::int < x % 2; END';
     CREATE FUNCTION nested(x int) RETURNS boolean LANGUAGE plpgsql AS $$
     BEGIN RETURN EXISTS (SELECT FROM u WHERE id < x % 20 AND approx.filter(flaky(id), 0.9, 0.9)); EXCEPTION WHEN division_by_zero THEN RETURN false; END $$;
+    CREATE FUNCTION even(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN x % 2 = 0; END';
+    CREATE FUNCTION slow(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.002) WHERE x % 20 = 0; RETURN x % 5 = 0; END';
+    CREATE TABLE sink (id int);
     ANALYZE";
 
-/// Choices are in `«a|b»`.
-const WORK: [&str; 22] = [
+const WORK: [&str; 29] = [
     "SELECT count(*) FROM t WHERE approx.filter(dear(id), 0.9, 0.9, proxy => score, method => '«auto|supg|groups|prefilters|exact»')",
     "SELECT id FROM t WHERE id < 900 AND approx.filter(«dear|flaky|nested»(id), 0.8, 0.8«|, features => ROW(k, body)») «|LIMIT 3»",
     "SELECT * FROM u WHERE approx.filter(dear(id), «0.9|NULL», budget => 200, proxy => score)",
@@ -38,6 +40,15 @@ const WORK: [&str; 22] = [
     "EXECUTE prepared(«0.8|1|7»)",
     "TABLE approx.«last_run|prefilters|samples|cost_units»",
     "SELECT approx.«remember|forget|drop_prefilter»('dear(int)')",
+    "SELECT approx.remember('even(int)'«|, '50 ms'|, '1 day'»), approx.remember('slow(int)')",
+    "BEGIN; SELECT approx.forget('«even|slow»(int)'); «|SAVEPOINT s;» SELECT approx.remember('«even|slow»(int)'); «COMMIT|ROLLBACK»",
+    "BEGIN «|READ ONLY|ISOLATION LEVEL REPEATABLE READ»; SELECT approx.«remember|forget»('even(int)') WHERE «false|false|true»; SAVEPOINT s;
+     SELECT 1 / (count(*) * «0|1|1») FROM generate_series(1, «200|900») x WHERE approx.filter(«even(x)|slow(x)|even(x) AND slow(x)»«|, 0.8, 0.8»); «|ROLLBACK TO s;» «COMMIT|ROLLBACK»",
+    "BEGIN; INSERT INTO sink SELECT id FROM u WHERE id < 600 AND approx.filter(«even|slow»(id)); «SELECT approx.forget('slow(int)')|SELECT|ALTER FUNCTION slow COST 200»; ROLLBACK",
+    "DO $$ BEGIN ASSERT count(*) = 40 AND bool_and(x % 10 = 0) FROM generate_series(1, 400) x WHERE approx.filter(«even(x) AND slow(x)|slow(x) AND even(x)»); END $$",
+    "CREATE TEMP TABLE own (id int); ALTER TABLE own ADD k int; CREATE FUNCTION pg_temp.own() RETURNS int RETURN 1; DROP FUNCTION pg_temp.own; DROP TABLE own",
+    "BEGIN ISOLATION LEVEL «READ COMMITTED|REPEATABLE READ|SERIALIZABLE»; SELECT pg_sleep(0.02);
+     SELECT approx.«sample_table('«sink|u»')|sample_table('sink')|drop_sample('sink')|set_cost('even(int)', «1|NULL»)|remember('even(int)')|add_prefilter('dear(int)', 'cheap(int)', true)»; SELECT pg_sleep(0.05); COMMIT",
     "SELECT approx.set_batch('dear(int)', «'dears(int[])'|NULL», 16), approx.set_cost('dear(int)', «5|NULL»)",
     "SELECT approx.add_prefilter('dear(int)', 'cheap(int)', «true|false»); SELECT approx.analyze_prefilters('dear(int)', 'SELECT id FROM t', 200)",
     "SELECT approx.«sample_table|sample_table|drop_sample»('«t|t1|u»')",
@@ -54,7 +65,7 @@ const WORK: [&str; 22] = [
     "«SELECT|SELECT|SELECT|SELECT|SELECT|SET statement_timeout = 300; SELECT approx.calibrate(1)»",
 ];
 
-const DDL: [&str; 11] = [
+const DDL: [&str; 14] = [
     "ALTER TABLE t ALTER extra TYPE «int|bigint|numeric»",
     "ALTER TABLE t DROP extra; ALTER TABLE t ADD extra int DEFAULT 9",
     "ALTER TABLE t RENAME body TO gone; «|COMMIT;» ALTER TABLE t RENAME gone TO body",
@@ -65,27 +76,17 @@ const DDL: [&str; 11] = [
     "CREATE OR REPLACE FUNCTION dear(x int) RETURNS boolean LANGUAGE plpgsql STABLE AS 'BEGIN RETURN x % 3 = «0|1 - 1»; END'",
     "DROP FUNCTION cheap; CREATE FUNCTION cheap(x int) RETURNS boolean LANGUAGE sql RETURN x % 3 < 2",
     "ALTER FUNCTION dears RENAME TO gone; ALTER FUNCTION gone RENAME TO dears",
+    "BEGIN; CREATE OR REPLACE FUNCTION even(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN x % 2 «= 0|<> 1»; END'; «COMMIT|ROLLBACK»",
+    "BEGIN; CREATE OR REPLACE FUNCTION even(x int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
+     SELECT FROM generate_series(1, 400) x WHERE approx.filter(even(x) AND slow(x)); ROLLBACK",
+    "BEGIN; DROP FUNCTION slow; SELECT pg_sleep(0.05); ROLLBACK",
     "BEGIN; DROP EXTENSION pg_approx CASCADE; CREATE EXTENSION pg_approx; «ROLLBACK|ROLLBACK|ROLLBACK|COMMIT»",
 ];
 
-fn choose(templates: &[&str], rng: &mut StdRng) -> (usize, String) {
-    let index = rng.random_range(0..templates.len());
-    let (mut rest, mut statement) = (templates[index], String::new());
-    while let Some((before, after)) = rest.split_once('«') {
-        let (choices, after) = after.split_once('»').unwrap();
-        statement.extend([before, Vec::from_iter(choices.split('|')).choose(rng).unwrap()]);
-        rest = after;
-    }
-    (index, statement + rest)
-}
-
-/// Whether an error is one that a race or the statement itself may cause.
+/// Whether an error is one that a race or the statement itself may cause. An internal error, a
+/// violated constraint and a failed `ASSERT` never are.
 fn is_expected(error: &postgres::error::DbError) -> bool {
-    // PostgreSQL itself says these when an object is dropped under a running statement.
-    let is_race = ["cache lookup failed", "could not open relation with OID", "tuple concurrently"]
-        .iter()
-        .any(|start| error.message().starts_with(start));
-    !error.code().code().starts_with("XX") || is_race
+    !["XX", "23", "P0004"].iter().any(|start| error.code().code().starts_with(start))
 }
 
 #[test]
@@ -97,10 +98,18 @@ fn no_backend_crashes_or_leaks_a_resource() {
     let end = Instant::now() + Duration::from_secs(seconds);
     let (successes, errors) =
         (Mutex::new([0; WORK.len()]), Mutex::new(BTreeMap::<String, u32>::new()));
+    let faults = Mutex::new(BTreeMap::<String, String>::new());
     let attempt = |client: &mut Client, statement: &str| {
         let Err(error) = client.batch_execute(statement) else { return true };
-        assert!(error.as_db_error().is_some_and(is_expected), "{statement}: {error:?}");
-        *errors.lock().unwrap().entry(error.code().unwrap().code().to_owned()).or_default() += 1;
+        let error = error.as_db_error().unwrap_or_else(|| panic!("{statement}: {error:?}"));
+        if !is_expected(error) {
+            let kind = error.message().replace(char::is_numeric, "");
+            faults.lock().unwrap().insert(
+                kind,
+                format!("{statement}\n{error}\n{:?} in {:?}\n", error.where_(), error.routine()),
+            );
+        }
+        *errors.lock().unwrap().entry(error.code().code().to_owned()).or_default() += 1;
         false
     };
     std::thread::scope(|scope| {
@@ -113,7 +122,8 @@ fn no_backend_crashes_or_leaks_a_resource() {
                     let prepare = "PREPARE prepared AS SELECT id FROM t WHERE k < 5 AND approx.filter(dear(id), 0.9, $1, proxy => score)";
                     attempt(&mut client, &format!("LOAD 'pg_approx'; SET application_name = worker; SET approx.seed = ''; {prepare}"));
                     for _ in (0..200).take_while(|_| Instant::now() < end) {
-                        let (index, statement) = choose(&WORK, rng);
+                        let index = rng.random_range(0..WORK.len());
+                        let statement = expand(WORK[index], rng);
                         let has_worked = attempt(&mut client, &statement);
                         successes.lock().unwrap()[index] += u32::from(has_worked);
                         while !(attempt(&mut client, "ROLLBACK") && attempt(&mut client, "CLOSE ALL")) {}
@@ -127,7 +137,7 @@ fn no_backend_crashes_or_leaks_a_resource() {
             let (mut client, rng) = (database.connect(), &mut StdRng::seed_from_u64(8));
             while Instant::now() < end {
                 attempt(&mut client, "SET lock_timeout = 1500; SELECT pg_sleep(0.1)");
-                attempt(&mut client, &choose(&DDL, rng).1);
+                attempt(&mut client, &choose(&DDL, rng));
                 attempt(&mut client, "ROLLBACK");
                 attempt(&mut client, "ALTER TABLE t RENAME gone TO body");
                 if rows(&mut client, "TABLE approx.cost_units").is_empty() {
@@ -143,5 +153,7 @@ fn no_backend_crashes_or_leaks_a_resource() {
     });
     let (successes, errors) = (successes.into_inner().unwrap(), errors.into_inner().unwrap());
     println!("statements that worked, by kind: {successes:?}\nerrors: {errors:?}");
+    let faults = Vec::from_iter(faults.into_inner().unwrap().into_values());
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
     assert!(errors.contains_key("57014") && !successes.contains(&0));
 }
