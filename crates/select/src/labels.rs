@@ -10,6 +10,7 @@ const LEAST_LOT: usize = 16;
 /// A lot takes memory, so it holds at most one row in this many, unless it is small.
 const MAX_LOT_SHARE: usize = 16;
 const SMALL_LOT: usize = 4096;
+const CONCURRENT_LOT: usize = 1 << 16;
 
 /// Evaluates the expensive predicate. Any method may unwind to abandon the selection.
 pub trait Oracle {
@@ -119,6 +120,8 @@ impl<'a> Labels<'a> {
                 Some(wanted) => {
                     (wanted.saturating_sub(self.confirmed) as usize).max(calls).clamp(1, batch)
                 }
+                // An oracle that works on many rows at once must wait for the slowest at the end of each lot.
+                None if batch > 1 => CONCURRENT_LOT.next_multiple_of(batch),
                 None => calls.clamp(LEAST_LOT, self.max_lot()).next_multiple_of(batch),
             };
             while queued.is_ok()
