@@ -6,7 +6,7 @@ FLAGS := --release --locked
 CLUSTER := scripts/with-cluster.sh
 TOOLS := scripts/with-tools.sh
 
-.PHONY: all install package demo test test-all test-unit test-sql test-server test-weakened test-upgrade test-package test-stress lint bench clean
+.PHONY: all install package demo test test-all test-unit test-sql test-server test-weakened test-upgrade test-package test-stress test-llama lint bench clean
 .NOTPARALLEL:
 
 all:
@@ -26,7 +26,7 @@ test: test-unit test-sql test-server test-weakened
 test-all:
 	$(MAKE) test PG=15
 	for version in 16 17 18; do $(MAKE) test-sql test-server PG=$$version || exit; done
-	$(MAKE) test-package test-stress test-upgrade PG=15
+	$(MAKE) test-package test-stress test-llama test-upgrade PG=15
 
 test-unit:
 	@scripts/setup.sh --tests
@@ -52,6 +52,10 @@ test-package:
 
 test-stress:
 	STRESS_SECONDS=$(STRESS_SECONDS) $(CLUSTER) cargo test $(FLAGS) --package approx-server-tests -- --nocapture stress
+
+test-llama:
+	@scripts/setup.sh --llama
+	LLAMA=$(abspath $(or $(CARGO_TARGET_DIR),target))/tools/llama $(CLUSTER) cargo test $(FLAGS) --package approx-server-tests -- --ignored llama
 
 lint:
 	scripts/lint.sh

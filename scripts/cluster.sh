@@ -14,8 +14,8 @@ mkdir -m 700 "$cluster"
 [ "$(id -u)" != 0 ] || chown nobody "$cluster"
 for name in "${!PG@}"; do [[ $name == PG || $name == PG_CONFIG || $name == PGRX_* ]] || unset "$name"; done
 export PGHOST=$cluster PGPORT=5432 PGUSER=postgres PGDATABASE=postgres
-# The tests' mock endpoint is on loopback, and needs no key.
-export no_proxy=127.0.0.1 OPENAI_API_KEY=
+# The tests' mock endpoint is on loopback.
+export no_proxy=127.0.0.1
 
 # initdb refuses root.
 as_owner() {

@@ -38,6 +38,8 @@ find_tools() {
     extend PATH "$unpacked/usr/bin"
     local path
     for path in "$unpacked"{,/usr}/lib/*-linux-gnu; do extend LD_LIBRARY_PATH "$path"; done
+    for path in "$unpacked"/usr/lib/*-linux-gnu/pkgconfig; do extend PKG_CONFIG_PATH "$path"; done
+    for path in "$unpacked"/usr/include/*-linux-gnu; do extend C_INCLUDE_PATH "$path"; done
     for path in "$unpacked"/usr/lib/llvm-*/lib; do extend LIBCLANG_PATH "$path"; done
     extend PYTHONPATH "$unpacked/usr/lib/python3/dist-packages"
     if compgen -G "$unpacked/usr/lib/python3.*/os.py" >/dev/null; then export PYTHONHOME=$unpacked/usr; fi

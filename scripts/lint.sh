@@ -13,6 +13,6 @@ shellcheck --external-sources .ci/run scripts/*.sh
 linters=$tools/python
 [ -x "$linters/bin/mypy" ] ||
     python3 -m pip install --quiet --disable-pip-version-check --root-user-action=ignore --target "$linters" 'ruff==0.17.8' 'mypy==2.5.0'
-"$linters/bin/ruff" check --no-cache examples
-"$linters/bin/ruff" format --no-cache --check examples
-PYTHONPATH=$linters python3 -m mypy --strict --cache-dir=/dev/null examples
+"$linters/bin/ruff" check --no-cache scripts
+"$linters/bin/ruff" format --no-cache --check scripts
+PYTHONPATH=$linters python3 -m mypy --strict --cache-dir=/dev/null scripts

@@ -32,6 +32,8 @@ install -D -m 644 -t "$root/usr/share/postgresql/$major/extension" "$files"/exte
 install -D -m 644 "$repository/LICENSE" "$root/usr/share/doc/$package/copyright"
 cp -R "$files/doc/." "$root/usr/share/doc/$package"
 glibc=$(grep --only-matching --text 'GLIBC_[0-9.]*[0-9]' "$files/lib/pg_approx.so" | sort --version-sort | tail -1)
+# The linker may find that only libcurl needs OpenSSL.
+openssl=$(! grep --quiet 'libssl\.so\.3\|libcrypto\.so\.3' "$files/lib/pg_approx.so" || echo ', libssl3')
 mkdir "$root/DEBIAN"
 cat >"$root/DEBIAN/control" <<END
 Package: $package
@@ -39,7 +41,8 @@ Version: $version
 Architecture: $(dpkg --print-architecture)
 Maintainer: The pg_approx project
 Installed-Size: $(du --summarize --block-size=1K "$root/usr" | cut -f1)
-Depends: postgresql-$major (>= $("$pg_config" --version | cut -d' ' -f2)), libc6 (>= ${glibc#GLIBC_}), libgcc-s1
+Depends: postgresql-$major (>= $("$pg_config" --version | cut -d' ' -f2)), libc6 (>= ${glibc#GLIBC_}), libgcc-s1, libcurl4$openssl
+Recommends: ca-certificates
 Section: database
 Priority: optional
 Description: approximate selection, estimates and runtime prediction for PostgreSQL

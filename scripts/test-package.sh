@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs from the Debian package, the tarball and a clone of the last commit, each into a server of its own,
-# and runs the README's first query there.
+# and runs there the README's query that needs no model.
 set -euo pipefail
 "$(dirname "$0")/build.sh"
 # shellcheck source=scripts/env.sh
@@ -36,9 +36,9 @@ for source in package tarball clone; do
     create 5432
     start 5432
     # shellcheck disable=SC2016
-    sed -n '/^```sql$/,/^```$/{/^```$/q;/^```/d;p}' "$repository/README.md" | sql --output=/dev/null --file=- --command='\o' \
+    awk '/^```/ { inside = /sql/ && ++blocks == 2; next } inside' "$repository/README.md" | sql --output=/dev/null --file=- --command='\o' \
         --tuples-only --command='SELECT calls < rows_considered / 2 FROM approx.last_run' | grep --quiet t
     stop 5432
     rm -rf "${cluster:?}/5432"
-    echo "ok: the first query, installed from the $source"
+    echo "ok: the README's query, installed from the $source"
 done

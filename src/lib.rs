@@ -9,6 +9,7 @@ mod error;
 mod estimate;
 mod filter;
 mod messages;
+mod model;
 mod pg;
 mod predict;
 mod rows;

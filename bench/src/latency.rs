@@ -1,7 +1,7 @@
-//! What batches save against a slow endpoint, and what the library costs statements that do not use it.
+//! How near a filter keeps a model to its concurrency, and what the library costs statements that do not use it.
 
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use approx_server_tests::Endpoint;
@@ -12,55 +12,84 @@ use crate::print_table;
 use crate::session::Session;
 
 const ROUNDS: usize = 21;
+const LATENCY_MS: u64 = 100;
+const SLOW_MS: u64 = 2000;
+const CONCURRENCY: u32 = 64;
+const SEEDS: u32 = 3;
 
 pub fn run(session: &mut Session) -> Result<()> {
-    batches(&mut session.client)?;
+    models(&mut session.client)?;
     other_statements()
 }
 
-fn batches(client: &mut Client) -> Result<()> {
-    Endpoint::start(Duration::from_millis(50))?.install_example("postgres")?;
+fn models(client: &mut Client) -> Result<()> {
+    let endpoint = Endpoint::start(|request| {
+        let is_slow = request.input().ends_with(" 1") && request.instructions().contains("Slowly");
+        request.usual_reply().after_ms(if is_slow { SLOW_MS } else { LATENCY_MS })
+    });
+    client.batch_execute(&endpoint.server("mock", &format!(", concurrency '{CONCURRENCY}'")))?;
     client.batch_execute(
-        "SELECT setseed(0); SET approx.seed = 1; SET approx.progress_interval = 0;
-         CREATE TABLE mail AS SELECT score, CASE WHEN random() < score THEN 'prize ' ELSE 'note ' END || id AS body
-         FROM (SELECT id, random() ^ 4 AS score FROM generate_series(1, 2000) id) scored",
+        "SELECT setseed(0); SET approx.progress_interval = 0;
+         CREATE TABLE mail AS SELECT id, score, CASE WHEN random() < score THEN 'prize ' ELSE 'note ' END || id AS body
+         FROM (SELECT id, random() ^ 4 AS score FROM generate_series(1, 20000) id) scored;
+         ANALYZE mail",
     )?;
-    let heading = [
-        "Request",
-        "Calls",
-        "Row by row, s",
-        "Calls in batches",
-        "Batches",
-        "In batches, s",
-        "Ratio",
-    ];
+    let heading = ["Request", "Rows", "Calls", "Seconds", "Ideal, s", "Ratio", "Highest ratio"];
     let mut table = vec![heading.map(String::from).to_vec()];
-    for (request, arguments) in
-        [("Exact", "method => 'exact'"), ("Both targets", "0.9, 0.9, proxy => score")]
-    {
-        let mut run = |batch: &str| -> Result<(f64, i64, Option<i64>)> {
-            client
-                .batch_execute(&format!("SELECT approx.set_batch('llm_is_spam(text)', {batch})"))?;
+    for (request, rows, question, arguments) in [
+        ("Exact", 2000, "Spam?", ""),
+        ("Exact, with one reply of 2 s", 2000, "Slowly: spam?", ""),
+        ("Both targets, with a proxy", 20_000, "Spam?", ", 0.9, 0.9, proxy => score"),
+        ("Both targets, from the text", 20_000, "Spam?", ", 0.9, 0.9, features => body"),
+    ] {
+        let mut runs = Vec::new();
+        for seed in 1..=SEEDS {
+            client.batch_execute(&format!(
+                "SET approx.seed = {seed}; SELECT approx.forget_model('mock')"
+            ))?;
             let start = Instant::now();
             client.batch_execute(&format!(
-                "SELECT FROM mail WHERE approx.filter(llm_is_spam(body), {arguments})"
+                "SELECT FROM mail WHERE id <= {rows} AND approx.filter(approx.ask('mock', '{question}', body){arguments})"
             ))?;
             let seconds = start.elapsed().as_secs_f64();
-            let report = client.query_one("SELECT calls, batches FROM approx.last_run", &[])?;
-            Ok((seconds, report.get(0), report.get(1)))
-        };
-        let (alone, together) = (run("NULL")?, run("'llm_is_spam_batch(text[])'")?);
-        table.push(vec![
-            request.to_owned(),
-            alone.1.to_string(),
-            format!("{:.1}", alone.0),
-            together.1.to_string(),
-            together.2.unwrap_or(0).to_string(),
-            format!("{:.2}", together.0),
-            format!("{:.0}", alone.0 / together.0),
-        ]);
+            let calls: i64 = client.query_one("SELECT calls FROM approx.last_run", &[])?.get(0);
+            let ideal = (calls as u64 * LATENCY_MS) as f64 / 1e3 / f64::from(CONCURRENCY);
+            runs.push([calls as f64, seconds, ideal, seconds / ideal]);
+        }
+        let middle = |column: usize| median(runs.iter().map(|run| run[column]).collect());
+        let highest = runs.iter().map(|run| run[3]).fold(0.0, f64::max);
+        let times = [middle(1), middle(2), middle(3), highest].map(|figure| format!("{figure:.2}"));
+        table.push(
+            [request.to_owned(), rows.to_string(), middle(0).to_string()]
+                .into_iter()
+                .chain(times)
+                .collect(),
+        );
     }
-    print_table("Batches, at 50 ms a request", &table);
+    print_table(
+        &format!("A model, at {LATENCY_MS} ms a request and a concurrency of {CONCURRENCY}"),
+        &table,
+    );
+    cancels(client)
+}
+
+/// How long after its timeout a statement ends, with its window full.
+fn cancels(client: &mut Client) -> Result<()> {
+    let mut delays = Vec::new();
+    for timeout in (250..550).step_by(30) {
+        client.batch_execute(&format!("SET statement_timeout = {timeout}"))?;
+        let start = Instant::now();
+        let outcome = client.batch_execute("SELECT FROM mail WHERE id <= 5000 AND approx.filter(approx.ask('mock', 'Junk?', body))");
+        delays.push(start.elapsed().as_secs_f64() * 1e3 - f64::from(timeout));
+        ensure!(outcome.is_err(), "the statement outlived its timeout");
+    }
+    client.batch_execute("RESET statement_timeout")?;
+    let longest = delays.iter().copied().fold(0.0, f64::max);
+    let figures = [median(delays), longest].map(|delay| format!("{delay:.1}"));
+    print_table(
+        "From a timeout to its error, in ms",
+        &[["Median", "Longest"].map(String::from).to_vec(), figures.to_vec()],
+    );
     Ok(())
 }
 

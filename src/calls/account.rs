@@ -2,6 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 
+use approx_model::Usage;
+
 use super::progress::{Proven, Reporter};
 
 #[derive(Clone, Copy, Default)]
@@ -11,6 +13,28 @@ pub struct Bill {
     /// Answers that an earlier statement paid for.
     pub answers_reused: u64,
     pub batches: u64,
+    /// The calls of proxies and features, and those that remembered results saved.
+    pub proxy_calls: u64,
+    pub proxy_answers_reused: u64,
+    pub usage: Usage,
+    /// The calls that a model gave no answer to.
+    pub unanswered: u64,
+    /// None if nothing that was called has a price.
+    pub price: Option<f64>,
+}
+
+impl Bill {
+    pub fn add_usage(&mut self, usage: Usage, price: Option<f64>) {
+        let total = &mut self.usage;
+        total.requests += usage.requests;
+        total.input_tokens = total.input_tokens.saturating_add(usage.input_tokens);
+        total.output_tokens = total.output_tokens.saturating_add(usage.output_tokens);
+        self.add_price(price);
+    }
+
+    pub(super) fn add_price(&mut self, price: Option<f64>) {
+        self.price = self.price.into_iter().chain(price).reduce(|a, b| a + b);
+    }
 }
 
 pub struct Account {

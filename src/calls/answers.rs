@@ -12,10 +12,11 @@ use siphasher::sip128::SipHasher13;
 
 use super::keys::{self, Keys};
 use super::meter::Meter;
-use super::{Template, logs, messages};
+use super::{ModelCall, Template, logs, messages};
 use crate::catalog::Registration;
 use crate::catalog::answers::AnswerTable;
 use crate::error::check_for_interrupts;
+use crate::model;
 use crate::pg::{self, BaseType, Expression, ScanNode, Slot};
 
 /// The parts of a paid expression that decide its answers, for one execution.
@@ -50,16 +51,19 @@ impl<'q> Paid<'q> {
         template: Template,
         [inputs, fixed]: [Vec<Expression<'q>>; 2],
         registrations: &[(Oid, Registration)],
-        borrows_rights: bool,
+        models: &[ModelCall],
     ) -> Self {
-        let memory = |own: &Function| {
-            registrations.iter().find(|entry| entry.0.to_u32() == own.oid)?.1.memory
+        let mut used = models.iter().map(|call| call.model.as_ref());
+        let memory = |own: &Function| match model::Function::of(own.oid.into()) {
+            Some(_) => used.next()??.memory,
+            None => registrations.iter().find(|entry| entry.0.to_u32() == own.oid)?.1.memory,
         };
         let layouts = || inputs.iter().chain(&fixed).map(Expression::layout);
         let rows = || layouts().filter_map(|layout| BaseType::of(layout.kind()).row_type());
         let circumstances = Circumstances {
             role: pg::role().to_u32(),
-            borrows_rights,
+            borrows_rights: meter.models.borrows_rights,
+            models: models.iter().map(ModelCall::identity).collect(),
             memories: template.description.functions.iter().map(memory).collect(),
             prints_values: layouts().any(keys::is_portable_as_text),
             has_rows: rows().next().is_some(),

@@ -1,18 +1,22 @@
 //! Calls that wait to be made together, through a batch function.
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use approx_answers::Key;
 use pgrx::pg_sys::Oid;
 
 use super::messages;
 use super::meter::Terms;
+use super::results::Results;
 use crate::pg::{self, ArrayBuilder, Layout, Owned, Value};
 
 pub struct Queued {
     pub terms: Terms,
     pub key: Option<Key>,
     pub arguments: Vec<Owned>,
+    /// Where its result is to be remembered.
+    pub storage: Option<(Rc<Results>, Key)>,
     /// The rows that wait for it.
     pub places: Vec<usize>,
 }

@@ -57,3 +57,14 @@ pub fn no_calls_left(budget: Option<u64>, cap: u64) -> Message {
         "Raise the limit. Calls in the predicate's subqueries count, and so do its own calls where the proxy, the features or the select list repeat them.",
     )
 }
+
+pub fn scores_over_cap(cap: u64, rows: usize) -> Message {
+    Message::new(
+        ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+        format!("the statement needs more than the {cap} calls that approx.max_calls allows"),
+        "Raise the limit, or filter fewer rows.",
+    )
+    .detail(format!(
+        "A proxy or a feature that is paid for takes a call for each of the {rows} rows."
+    ))
+}

@@ -1,11 +1,11 @@
 //! Pays for the answers that a method asks for, and logs each as soon as it is known.
 
-use std::collections::{HashMap, VecDeque};
+use std::rc::Rc;
 
 use approx_answers::{Key, RunId};
 
-use super::meter::Journal;
-use super::{Account, Answers, Paid, Predicate, batch};
+use super::together::{self, Evaluation};
+use super::{Account, Answers, Paid, Predicate};
 use crate::error::check_for_interrupts;
 use crate::rows::Rows;
 
@@ -23,7 +23,6 @@ struct Begun {
     key: Option<Key>,
     /// The predicate's part that it has reached.
     part: usize,
-    journal: Journal,
 }
 
 impl<'a, 'q> Payer<'a, 'q> {
@@ -46,7 +45,7 @@ impl<'a, 'q> Payer<'a, 'q> {
     pub fn evaluate(&mut self, rows: &[u32], group: Option<usize>, replies: &mut Vec<bool>) {
         match self.predicate.batch_size() {
             None => replies.extend(rows.iter().map_while(|&row| self.one(row, group))),
-            Some(_) => replies.extend(self.in_batches(rows).into_iter().map_while(|answer| answer)),
+            Some(_) => replies.extend(self.together(rows).into_iter().map_while(|answer| answer)),
         }
         self.answers.inspect(|answers| answers.excuse_writes());
     }
@@ -77,7 +76,9 @@ impl<'a, 'q> Payer<'a, 'q> {
 
     #[inline]
     fn log(&self, key: Option<Key>, matched: bool) {
-        if let Some((answers, key)) = self.answers.zip(key) {
+        if let Some((answers, key)) = self.answers.zip(key)
+            && !self.predicate.meter.journal.borrow().is_fleeting
+        {
             answers.push(key, matched, self.run);
         }
     }
@@ -93,51 +94,42 @@ impl<'a, 'q> Payer<'a, 'q> {
         })
     }
 
-    /// Begins rows until some function has a full batch, and goes on with those that it answers.
-    fn in_batches(&mut self, rows: &[u32]) -> Vec<Option<bool>> {
-        let (meter, mut answers) =
-            (std::rc::Rc::clone(&self.predicate.meter), vec![None; rows.len()]);
-        let (mut ready, mut waiting, mut next) = (VecDeque::new(), HashMap::new(), 0);
-        loop {
-            // A row is begun only if it cannot take the calls that an earlier one needs.
-            let has_room =
-                meter.calls_left() / self.predicate.calls_per_row[1] > waiting.len() as u64;
-            let may_begin = next < rows.len() && (waiting.is_empty() || has_room);
-            let due = meter.queue.borrow_mut().take(ready.is_empty() && !may_begin);
-            let mut begun: Begun = if let Some(calls) = due {
-                meter.charge(calls.len() as u64);
-                self.account().add(|bill| bill.batches += 1);
-                for (call, result) in calls.iter().zip(batch::send(&calls)) {
-                    for mut begun in
-                        call.places.iter().filter_map::<Begun, _>(|place| waiting.remove(place))
-                    {
-                        meter.deliver(call, &result, &mut begun.journal);
-                        ready.push_back(begun);
-                    }
-                }
-                continue;
-            } else if let Some(begun) = ready.pop_front() {
-                self.rows.show(rows[begun.journal.place]);
-                begun
-            } else if may_begin {
-                let (key, free) = self.look_at(rows[next]);
-                (answers[next], next) = (free, next + 1);
-                if free.is_some() {
-                    continue;
-                }
-                Begun { key, part: 0, journal: Journal::new(next - 1) }
-            } else {
-                return answers;
-            };
-            meter.journal.replace(std::mem::take(&mut begun.journal));
-            let answer = self.predicate.resume(self.rows.slot(), &mut begun.part);
-            begun.journal = meter.journal.take();
-            answers[begun.journal.place] = answer.inspect(|&matched| self.log(begun.key, matched));
-            if answer.is_none() {
-                waiting.insert(begun.journal.place, begun);
-            } else if ready.is_empty() {
-                self.account().report();
-            }
-        }
+    fn together(&mut self, rows: &[u32]) -> Vec<Option<bool>> {
+        let meter = Rc::clone(&self.predicate.meter);
+        let mut work = Asking { payer: self, rows, answers: vec![None; rows.len()] };
+        together::evaluate(&meter, rows.len(), &mut work);
+        work.answers
+    }
+}
+
+struct Asking<'p, 'a, 'q> {
+    payer: &'p mut Payer<'a, 'q>,
+    rows: &'p [u32],
+    answers: Vec<Option<bool>>,
+}
+
+impl Evaluation for Asking<'_, '_, '_> {
+    type Begun = Begun;
+
+    fn room(&self) -> u64 {
+        let Predicate { meter, calls_per_row, .. } = &*self.payer.predicate;
+        let under_way = meter.requests.borrow().under_way() as u64;
+        meter.calls_left().saturating_add(under_way) / calls_per_row[1]
+    }
+
+    fn begin(&mut self, place: usize) -> Option<Begun> {
+        let (key, free) = self.payer.look_at(self.rows[place]);
+        self.answers[place] = free;
+        free.is_none().then_some(Begun { key, part: 0 })
+    }
+
+    fn show(&mut self, place: usize) {
+        self.payer.rows.show(self.rows[place]);
+    }
+
+    fn resume(&mut self, place: usize, row: &mut Begun) -> bool {
+        let answer = self.payer.predicate.resume(self.payer.rows.slot(), &mut row.part);
+        self.answers[place] = answer.inspect(|&matched| self.payer.log(row.key, matched));
+        answer.is_some()
     }
 }

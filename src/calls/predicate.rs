@@ -8,6 +8,7 @@ use pgrx::pg_sys::Oid;
 use super::costs::Costs;
 use super::inputs;
 use super::meter::Meter;
+use super::models::ModelCall;
 use super::sites::Sites;
 use crate::catalog::Registration;
 use crate::pg::{self, Expression, Node, ScanNode, Slot, Volatility};
@@ -37,6 +38,7 @@ impl<'q> Predicate<'q> {
         node: ScanNode<'q>,
         others: &[&Expression<'q>],
         registrations: &[(Oid, Registration)],
+        models: &[ModelCall],
         meter: Rc<Meter>,
     ) -> Self {
         let output = node.plan().plan().targetlist().into_iter().map(|entry| entry.expr());
@@ -44,13 +46,17 @@ impl<'q> Predicate<'q> {
         let sites = Sites::new(predicate, &elsewhere, registrations);
         let (parts, compile) = (predicate.conjuncts(), node.compiler());
         let (mut is_metered, mut batch_size, mut is_in_output) = (false, None, false);
+        let concurrency = models.iter().map(ModelCall::concurrency).max();
         let metered = |&part: &Node<'q>| {
             let compiled = compile(part);
             let is_replayed = sites.has_batch(part) && can_be_replayed(&compiled);
             compiled.intercept(&mut |site| {
                 let terms = sites.terms(site, is_replayed)?;
                 is_metered |= terms.is_paid;
-                batch_size = batch_size.max(terms.batch.map(|batch| batch.size));
+                let is_concurrent = terms.model.is_some() && terms.is_replayed;
+                batch_size = batch_size.max(
+                    terms.batch.map(|batch| batch.size).or(concurrency.filter(|_| is_concurrent)),
+                );
                 Some(meter.handler(terms))
             });
             compiled
@@ -133,7 +139,7 @@ fn is_true(part: &Expression, row: &Slot) -> Option<bool> {
 }
 
 /// A subquery is run again with its part, so it must pay for nothing and draw nothing.
-fn can_be_replayed(part: &Expression) -> bool {
+pub(super) fn can_be_replayed(part: &Expression) -> bool {
     let mut is_repeatable = true;
     part.intercept(&mut |site| {
         let most = if pg::is_defined_by_user(site.function) {

@@ -5,6 +5,7 @@ use pgrx::pg_sys::Oid;
 use super::inputs;
 use super::meter::{Sharing, Terms};
 use crate::catalog::Registration;
+use crate::model;
 use crate::pg::{self, Node, Site, Volatility};
 
 pub struct Sites<'a, 'q> {
@@ -58,23 +59,27 @@ impl<'a, 'q> Sites<'a, 'q> {
         pg::is_defined_by_user(function) && (!self.has_costly || self.is_costly(function))
     }
 
-    /// Whether some call in a part of the expression can wait for a batch.
+    /// Whether some call in a part of the expression can wait for a batch or a model.
     pub fn has_batch(&self, part: Node) -> bool {
-        part.user_functions()
-            .into_iter()
-            .any(|own| self.registration(own).is_some_and(|own| own.batch.is_some()))
+        part.user_functions().into_iter().any(|own| {
+            model::Function::of(own).is_some()
+                || self.registration(own).is_some_and(|own| own.batch.is_some())
+        })
     }
 
     /// For a call in the expression. `is_replayed` if its part may be evaluated again for one row.
     pub fn terms(&self, site: Site, is_replayed: bool) -> Option<Terms> {
-        let Site { function, collation, call, is_in_subquery } = site;
+        let Site { function, call, is_in_subquery, .. } = site;
         let is_replayed = is_replayed && !is_in_subquery;
         let is_paid = match is_in_subquery {
             true => pg::is_defined_by_user(function) && self.is_costly(function),
             false => self.is_paid(function),
         };
         let batch = self.registration(function).and_then(|own| own.batch).filter(|_| is_replayed);
-        let sharing = if !is_paid || is_in_subquery || !is_shareable(call) {
+        let model = model::Function::of(function);
+        let sharing = if model.is_some() {
+            Sharing::Node
+        } else if !is_paid || is_in_subquery || !is_shareable(call) {
             Sharing::Nobody
         } else if self.is_repeated(call) || self.reads_less(call) {
             Sharing::Node
@@ -87,23 +92,36 @@ impl<'a, 'q> Sites<'a, 'q> {
             Sharing::Nobody
         };
         (is_paid || is_replayed && pg::volatility(function) == Volatility::Volatile)
-            .then_some(Terms { function, collation, is_paid, is_replayed, sharing, batch })
+            .then_some(Terms { is_paid, is_replayed, sharing, batch, ..self.plain_terms(site) })
     }
 
     /// For a call in another of the node's expressions, if the expression has the same one.
     pub fn terms_outside(&self, site: Site) -> Option<Terms> {
-        let (Site { function, collation, .. }, sharing) = (site, Sharing::Node);
-        (!site.is_in_subquery && self.is_repeated(site.call)).then_some(Terms {
+        (!site.is_in_subquery && self.is_repeated(site.call)).then(|| self.plain_terms(site))
+    }
+
+    /// Those of a paid call that is made at once, and whose result the whole node shares.
+    fn plain_terms(&self, Site { function, collation, .. }: Site) -> Terms {
+        Terms {
             function,
             collation,
             is_paid: true,
+            is_score: false,
             is_replayed: false,
-            sharing,
+            sharing: Sharing::Node,
             batch: None,
-        })
+            model: model::Function::of(function),
+            memory: None,
+            price: self.registration(function).and_then(|own| own.price),
+        }
     }
 
-    fn is_repeated(&self, call: Node) -> bool {
+    /// Whether a call's result may serve any other with equal arguments.
+    pub fn can_share(&self, site: Site) -> bool {
+        !site.is_in_subquery && is_shareable(site.call)
+    }
+
+    pub fn is_repeated(&self, call: Node) -> bool {
         self.repeated.iter().any(|own| own.equals(call))
     }
 

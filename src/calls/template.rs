@@ -65,8 +65,10 @@ fn note_functions(own: &mut Description, node: Node, inputs: &Inputs) {
     for function in node.functions() {
         let volatility = pg::volatility(function);
         if pg::is_defined_by_user(function) {
+            // The functions that call a model share its memory, where another digest would be a replacement.
+            let is_model = crate::model::Function::of(function).is_some();
             let Definition { current: definition, legacy: legacy_definition } =
-                Definition::of(function);
+                if is_model { Definition::default() } else { Definition::of(function) };
             let (oid, is_immutable) = (function.to_u32(), volatility == Volatility::Immutable);
             own.functions.push(Function { oid, definition, legacy_definition, is_immutable });
             // Unless it were registered, the planner could put such a body in the call's place.

@@ -23,6 +23,10 @@ const PURGE: &str = "
 /// The most memories beside its own that an answer names, so that it stays a short row.
 const MAX_OTHER_MEMORIES: usize = 64;
 
+/// A row cannot be toasted, so a long result takes several. Each starts with the number of rows and its own.
+const PART_BYTES: usize = 1600;
+const MAX_PARTS: usize = u8::MAX as usize;
+
 /// Where the current role's answers to one expression are.
 pub struct AnswerTable {
     role: Oid,
@@ -35,7 +39,12 @@ pub struct AnswerTable {
 }
 
 /// The same, while it can be written.
-pub struct Writer<'a>(&'a AnswerTable, DurableTable);
+pub struct Writer<'a> {
+    answers: &'a AnswerTable,
+    table: DurableTable,
+    /// Earlier versions of the table have no place for them.
+    takes_results: bool,
+}
 
 impl AnswerTable {
     /// `memories` are those of all the expression's functions, of which `function` is the first.
@@ -48,26 +57,50 @@ impl AnswerTable {
         Self { role, function, memory: *memories[0], others, oldest: oldest.unwrap_or(i64::MIN) }
     }
 
-    /// The latest answer for a key.
-    pub fn recall(&self, key: Key) -> Option<(bool, RunId)> {
-        let columns = ["memory", "role", "matched", "asked_at", "fingerprint", "seed"];
-        let answer = |[memory, role, matched, started, fingerprint, seed]: [Value; 6]| {
+    /// What `read` makes of the rows that have a key: of their answers, runs and results.
+    fn rows<T>(&self, key: Key, read: impl Fn(bool, RunId, Value) -> Option<T>) -> Vec<T> {
+        let columns = ["memory", "role", "matched", "asked_at", "fingerprint", "seed", "result"];
+        let own = |[memory, role, matched, started, fingerprint, seed, result]: [Value; 7]| {
             let (Timestamp(started), memory) = (started.get()?, memory.get::<Uuid>()?);
             let is_own = *memory.as_bytes() == self.memory.id && role.get() == Some(self.role);
             let run = RunId { started, fingerprint: fingerprint.get()?, seed: seed.get()? };
-            (is_own && started >= self.oldest).then_some((matched.get()?, run))
+            read(matched.get().filter(|_| is_own && started >= self.oldest)?, run, result)
         };
         pg::with_scratch(|arena| {
             let key = Some(("key", arena.value(key.to_bytes().as_slice())));
-            look_up(c"_answers", Snapshot::Active, key, columns, answer)
-                .into_iter()
-                .max_by_key(|own| own.1.started)
+            look_up(c"_answers", Snapshot::Active, key, columns, own)
         })
+    }
+
+    /// The latest answer for a key.
+    pub fn recall(&self, key: Key) -> Option<(bool, RunId)> {
+        self.rows(key, |matched, run, _| Some((matched, run)))
+            .into_iter()
+            .max_by_key(|own| own.1.started)
+    }
+
+    /// The latest result for a key, among those that have all their parts.
+    pub fn recall_result(&self, key: Key) -> Option<Vec<u8>> {
+        let part = |_, run: RunId, result: Value| {
+            Some(((run.started, run.seed), result.get::<&[u8]>()?.to_vec()))
+        };
+        let mut parts = self.rows(key, part);
+        parts.sort();
+        let is_whole = |parts: &&[(_, Vec<u8>)]| {
+            (0..).zip(*parts).all(|(place, own)| own.1.starts_with(&[parts.len() as u8, place]))
+        };
+        let whole = parts.chunk_by(|a, b| a.0 == b.0).rfind(is_whole)?;
+        Some(whole.iter().flat_map(|own| &own.1[2..]).copied().collect())
     }
 
     /// None on a standby, or while maintenance holds the table.
     pub fn writer(&self) -> Option<Writer<'_>> {
-        Some(Writer(self, DurableTable::new(Relation::try_open(named(c"_answers")?)?)?))
+        let table = Relation::try_open(named(c"_answers")?)?;
+        Some(Writer {
+            answers: self,
+            takes_results: table.has_column("result"),
+            table: DurableTable::new(table)?,
+        })
     }
 
     /// Deletes some of the role's own answers that have expired, or whose function was replaced before
@@ -92,9 +125,23 @@ impl AnswerTable {
 
 impl Writer<'_> {
     pub fn store(&self, key: Key, matched: bool, run: RunId) {
-        let own = self.0;
+        self.insert(key, matched, run, None);
+    }
+
+    /// Stores what a single call gave, unless it is too long. Its parts share a random seed.
+    pub fn store_result(&self, key: Key, result: &[u8], started: i64) {
+        let (parts, seed) = (result.chunks(PART_BYTES), i64::from_ne_bytes(pg::random_bytes()));
+        let (count, run) = (parts.len(), RunId { started, fingerprint: 0, seed });
+        for (place, part) in parts.enumerate().filter(|_| self.takes_results && count <= MAX_PARTS)
+        {
+            self.insert(key, false, run, Some(&[&[count as u8, place as u8], part].concat()));
+        }
+    }
+
+    fn insert(&self, key: Key, matched: bool, run: RunId, result: Option<&[u8]>) {
+        let own = self.answers;
         pg::with_scratch(|arena| {
-            self.1.insert(&[
+            self.table.insert(&[
                 ("memory", arena.value(Uuid::from_bytes(own.memory.id))),
                 ("other_memories", arena.value(own.others.clone())),
                 ("definition", arena.value(own.function.definition)),
@@ -104,6 +151,7 @@ impl Writer<'_> {
                 ("seed", arena.value(run.seed)),
                 ("key", arena.value(key.to_bytes().as_slice())),
                 ("matched", arena.value(matched)),
+                ("result", arena.value(result)),
             ]);
         });
     }

@@ -7,6 +7,7 @@ mod ddl;
 mod definition;
 mod functions;
 pub mod messages;
+pub mod models;
 pub mod prefilters;
 mod register;
 mod registration;

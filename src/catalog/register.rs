@@ -3,6 +3,7 @@
 use pgrx::pg_sys::Oid;
 
 use super::{as_owner, functions, messages, registration};
+use crate::model;
 use crate::pg::{self, Arguments, Spi, Value, export};
 
 pub(super) const MAX_COST: f64 = 1e15;
@@ -116,6 +117,8 @@ pub(super) fn function(argument: Option<Oid>, name: &str) -> Oid {
         || registration::types(function).is_none()
     {
         messages::unusable(function).raise();
+    } else if model::Function::of(function).is_some() {
+        model::not_registrable(&pg::signature(function)).raise();
     }
     function
 }

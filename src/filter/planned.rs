@@ -5,8 +5,8 @@ use pgrx::pg_sys::CustomScan;
 use serde::{Deserialize, Serialize};
 
 use super::prefilters::Prefilters;
-use crate::calls::Template;
 use crate::calls::costs::Costs;
+use crate::calls::{Operands, Template, scores};
 use crate::pg::{Node, Ref};
 use crate::rows::features::Feature;
 
@@ -20,6 +20,7 @@ pub struct Planned {
     pub inputs: usize,
     pub template: Template,
     pub costs: Costs,
+    pub operands: Operands,
     pub prefilters: Prefilters,
     /// The child is an index-only scan that gives the scores, and rows are fetched from its table.
     pub is_indexed: bool,
@@ -68,6 +69,15 @@ impl<'a> Expressions<'a> {
     pub fn into_list(self) -> Vec<Node<'a>> {
         let first = [self.predicate, self.proxy];
         [&first[..], &self.options, &self.tests, &self.features, &self.inputs, &self.fixed].concat()
+    }
+
+    /// Those that are computed from rows once they are stored. If a score is paid for, all scores are.
+    pub fn of_stored_rows(&self) -> Vec<Node<'a>> {
+        let scores = [&[self.proxy], &self.features[..]].concat();
+        match scores.iter().copied().any(scores::is_paid) {
+            true => [&[self.predicate], &scores[..], &self.tests].concat(),
+            false => vec![self.predicate],
+        }
     }
 
     /// `plan` is a filter's.

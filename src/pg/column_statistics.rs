@@ -42,3 +42,12 @@ impl Ref<'_, pg_sys::RangeTblEntry> {
         class.reltuples
     }
 }
+
+/// The bytes that a table's TOAST table has for each row, which no column's width includes.
+pub fn toasted_bytes_per_row(table: Oid) -> f64 {
+    let table = Relation::open(table);
+    // SAFETY: an open relation has its row of `pg_class`.
+    let toast = unsafe { (*table.data().rd_rel).reltoastrelid };
+    let pages = (toast != pg_sys::InvalidOid).then(|| Relation::open(toast).size().pages);
+    f64::from(pages.unwrap_or(0)) * f64::from(pg_sys::BLCKSZ) / table.size().rows.max(1.0)
+}

@@ -97,6 +97,10 @@ impl Relation {
         found
     }
 
+    pub fn has_column(&self, name: &str) -> bool {
+        self.column(name).is_some()
+    }
+
     /// A column's number and type.
     fn column(&self, name: &str) -> Option<(i16, Oid)> {
         // SAFETY: an open relation has a descriptor.

@@ -33,6 +33,10 @@ impl Owned {
         Self { kind: layout.kind(), stored }
     }
 
+    pub fn is_null(&self) -> bool {
+        matches!(self.stored, Stored::Null)
+    }
+
     /// The memory that it takes beyond its own size.
     pub fn bytes(&self) -> usize {
         if let Stored::Bytes(bytes) = &self.stored { bytes.len() } else { 0 }

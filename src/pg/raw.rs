@@ -8,6 +8,7 @@ unsafe extern "C-unwind" {
     pub fn ThrowErrorData(data: *mut ErrorData);
     pub fn ReThrowError(data: *mut ErrorData) -> !;
     pub fn ProcessInterrupts();
+    pub fn OidInputFunctionCall(input: Oid, text: *mut c_char, kind: Oid, typmod: i32) -> Datum;
     pub fn ExecInitNode(plan: *mut Plan, estate: *mut EState, flags: c_int) -> *mut PlanState;
     pub fn ExecEndNode(node: *mut PlanState);
     pub fn ExecReScan(node: *mut PlanState);

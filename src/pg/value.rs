@@ -125,6 +125,18 @@ impl<'a> Arena<'a> {
         Value { kind: T::kind(), datum: self.run(|| value.datum()), arena: self }
     }
 
+    /// What a type's input function makes of a text, which is an error if it is not such a value.
+    pub fn parsed(self, kind: Oid, text: &str) -> Value<'a> {
+        let (mut input, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+        // SAFETY: the function is the type's own, its result is made in the arena, and the closure owns nothing.
+        let datum = self.run(|| unsafe {
+            let text = super::encode(text);
+            pg_sys::getTypeInputInfo(kind, &mut input, &mut parameter);
+            crate::error::trap(|| super::raw::OidInputFunctionCall(input, text, parameter, -1))
+        });
+        Value { kind, datum: Some(datum), arena: self }
+    }
+
     pub fn null(self, kind: Oid) -> Value<'a> {
         Value { kind, datum: None, arena: self }
     }

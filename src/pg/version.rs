@@ -70,6 +70,32 @@ pub fn may_execute(function: Oid) -> bool {
     outcome == pg_sys::AclResult::ACLCHECK_OK
 }
 
+pub fn may_use_server(server: Oid) -> bool {
+    let (role, right) = (super::role(), pg_sys::ACL_USAGE as pg_sys::AclMode);
+    // SAFETY: it only reads the catalogs, and raises an error for an unknown server.
+    let outcome = unsafe {
+        since!(
+            16,
+            pg_sys::object_aclcheck(pg_sys::ForeignServerRelationId, server, role, right),
+            pg_sys::pg_foreign_server_aclcheck(server, role, right)
+        )
+    };
+    outcome == pg_sys::AclResult::ACLCHECK_OK
+}
+
+pub fn may_use_wrapper(wrapper: Oid) -> bool {
+    let (role, right) = (super::role(), pg_sys::ACL_USAGE as pg_sys::AclMode);
+    // SAFETY: it only reads the catalogs, and raises an error for an unknown wrapper.
+    let outcome = unsafe {
+        since!(
+            16,
+            pg_sys::object_aclcheck(pg_sys::ForeignDataWrapperRelationId, wrapper, role, right),
+            pg_sys::pg_foreign_data_wrapper_aclcheck(wrapper, role, right)
+        )
+    };
+    outcome == pg_sys::AclResult::ACLCHECK_OK
+}
+
 pub fn may_use_schema(schema: Oid) -> bool {
     let (role, right) = (super::role(), pg_sys::ACL_USAGE as pg_sys::AclMode);
     // SAFETY: it only reads the catalogs, and raises an error for an unknown schema.

@@ -34,9 +34,9 @@ pub struct Rows<'q> {
 
 impl<'q> Rows<'q> {
     /// Only the node's output and `paid` will be computed from rows that are shown.
-    pub fn new(node: ScanNode<'q>, slot: Slot<'q>, is_indexed: bool, paid: Node<'q>) -> Self {
+    pub fn new(node: ScanNode<'q>, slot: Slot<'q>, is_indexed: bool, paid: &[Node<'q>]) -> Self {
         let output = node.plan().plan().targetlist();
-        let read = output.iter().map(|entry| entry.expr()).chain([paid]);
+        let read = output.iter().map(|entry| entry.expr()).chain(paid.iter().copied());
         let columns = read.flat_map(Node::find::<pg_sys::Var>);
         let mut kept = Vec::from_iter(columns.map(|column| column.varattno as usize - 1));
         kept.sort_unstable();

@@ -96,6 +96,8 @@ pub struct Circumstances {
     pub borrows_rights: bool,
     /// For each of the description's functions.
     pub memories: Vec<Option<Memory>>,
+    /// For each call of a model: the function, and the options that its answers depend on.
+    pub models: Vec<Vec<u8>>,
     /// Some value is of a type whose bytes may hold an OID, and so is stored by its text.
     pub prints_values: bool,
     /// Some value is or holds a row, and some row is of no named type.
@@ -226,6 +228,7 @@ impl Identity {
             );
         }
         memories().for_each(|memory| write(&memory.id));
+        now.models.iter().for_each(|model| write(model));
         // Whether an answer is free must not tell the caller a value that it cannot read.
         found.hidden_columns().iter().for_each(|name| write(name.as_bytes()));
         if expression.reads_settings || now.prints_values && is_stored {

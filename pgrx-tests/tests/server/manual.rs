@@ -4,7 +4,7 @@ use approx_server_tests::Endpoint;
 
 use crate::database::{Database, MAIN, shell};
 
-/// What the examples use beyond the README's first query, which makes `mail` and `llm_is_spam`.
+/// What the examples use beyond the README's query with no model, which makes `mail` and `llm_is_spam`.
 const TABLES: &str = "
     ALTER TABLE mail ADD sent date DEFAULT '2026-06-01', ADD subject text DEFAULT 'Hello';
     CREATE FUNCTION llm_is_spam_batch(bodies text[]) RETURNS boolean[] LANGUAGE sql RETURN ARRAY(SELECT llm_is_spam(body) FROM unnest(bodies) body);
@@ -29,7 +29,11 @@ fn examples(page: &str) -> Vec<String> {
 
 #[test]
 fn every_example_runs() {
-    let first = examples("README.md").remove(0);
+    let first = examples("README.md").remove(1);
+    let url = Endpoint::usual(0).url();
+    let mocked = |sql: String| {
+        sql.replace("https://llm.example.com/v1", &url).replace("CREATE EXTENSION pg_approx;", "")
+    };
     let database =
         Database::on(MAIN, "manual", "", &format!("CREATE ROLE analyst; {first}; {TABLES}"));
     crate::prediction::calibrate(&mut database.connect());
@@ -41,14 +45,12 @@ fn every_example_runs() {
         }
         count += own.len();
         shell("dropdb --force --if-exists mydb; createdb --template=manual mydb");
-        if page.ends_with("llm.md") {
-            shell(
-                "sql --command='DROP FUNCTION llm_is_spam_batch, llm_is_spam; DELETE FROM mail WHERE id > 300' mydb",
-            );
-            Endpoint::start(std::time::Duration::ZERO).unwrap().install_example("mydb").unwrap();
+        if page.ends_with("models.md") {
+            shell("sql --command='DELETE FROM mail WHERE id > 500' mydb");
         }
         // A calibration's minute is cut short. A warning means that a clause was ignored, or the like.
-        let script = own.concat().replace("approx.calibrate()", "approx.calibrate(seconds => 1)");
+        let script =
+            mocked(own.concat()).replace("approx.calibrate()", "approx.calibrate(seconds => 1)");
         let said = shell(&format!(
             "PGOPTIONS='-c session_preload_libraries=pg_approx' sql mydb 2>&1 <<'END OF PAGE'\n{script}END OF PAGE"
         ));

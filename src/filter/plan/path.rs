@@ -6,9 +6,9 @@ use pgrx::pg_sys::{CmdType, Var};
 use super::call::{Call, Extras};
 use super::sampling::Sampling;
 use super::{order, prospect};
-use crate::calls::Template;
 use crate::calls::costs::Costs;
 use crate::calls::inputs;
+use crate::calls::{Operands, Template};
 use crate::catalog::{self, Registration};
 use crate::filter::planned::{Expressions, Planned};
 use crate::filter::run;
@@ -48,6 +48,10 @@ pub unsafe fn cover<'a>(root: Planner<'a>, rel: Rel<'a>, call: Call<'a>) {
         inputs: varying.map_or(0, <[_]>::len),
         template,
         costs,
+        operands: Operands::of(
+            root,
+            &[&[call.predicate, call.proxy], &feature_values[..]].concat(),
+        ),
         is_indexed: false,
         is_existence_test: root.tuple_fraction == 1.0 && root.query_level > 1,
         features,

@@ -5,6 +5,7 @@ use pgrx::pg_sys::CustomScan;
 use serde_json::{Value, json};
 
 use super::record::Filter;
+use crate::calls::costs::{Costs, significant};
 use crate::filter::planned::Expressions;
 use crate::messages::{duration, number};
 use crate::pg::{Explain, Node, Ref};
@@ -40,31 +41,60 @@ pub fn print(
         Some(share) => (share * prospect.distinct * prospect.evaluated).ceil() as u64,
         None => forecast(&request, &prospect).calls.round() as u64,
     });
+    let paid_scores = || record.paid_scores.iter().filter(|_| walked.is_none());
+    // A score is paid for on every row, whatever the predicate's calls come to.
+    let scores = |cost: fn(&Costs, f64) -> Option<f64>| {
+        sum(paid_scores().map(|own| cost(&own.costs, prospect.rows)))
+    };
+    let [score_price, score_tokens] = [Costs::price_of, Costs::tokens_of].map(scores);
+    let score_calls = sum(paid_scores().map(|own| Some(own.calls as f64 * prospect.rows)));
+    let predicate = |cost: fn(&Costs, f64) -> Option<f64>| cost(&record.costs, calls? as f64);
+    let is_itemised = record.calls_models || score_calls.is_some();
+    let price = |price: Option<f64>| json!(price.filter(|_| is_itemised).map(significant));
+    let count = |count: Option<f64>| json!(count.map(|own| own.round() as u64));
     fields.extend([
         ("in_order", json!(record.is_walk.then_some(true))),
         ("index_sampling", json!(planned.is_indexed.then_some(true))),
-        ("batch_size", json!(record.batch_size)),
+        (
+            if record.has_batch_function { "batch_size" } else { "concurrency" },
+            json!(record.batch_size),
+        ),
         ("remembered", json!(record.is_remembered.then_some(true))),
         ("forecast_calls", json!(calls)),
+        ("forecast_tokens", count(predicate(Costs::tokens_of))),
+        ("forecast_price", price(predicate(Costs::price_of))),
+        ("forecast_proxy_calls", count(score_calls)),
+        ("forecast_proxy_tokens", count(score_tokens)),
+        ("forecast_proxy_price", price(score_price)),
     ]);
     fields.iter().for_each(|(name, value)| property(name, value, output));
     let capped =
         |request: Request| settings::max_calls().map_or(request, |calls| request.capped(calls));
     if let Some(ranges) = record.request.and_then(|request| {
         let may_be_free = record.is_remembered || record.has_limit || record.is_walk;
-        planned.costs.ranges(&capped(request), &prospect, may_be_free)
+        record.costs.ranges(&capped(request), &prospect, may_be_free)
     }) {
         range("Calls", Some(ranges.calls), number, output);
         range("Time", ranges.ms, |ms| duration(ms / 1e3), output);
-        range("Price", ranges.price, |price| number(significant(price)), output);
+        let least = if record.is_remembered { 0.0 } else { score_price.unwrap_or(0.0) };
+        let price = ranges.price.or(score_price.map(|_| [0.0; 2]));
+        let price = price.map(|own| [own[0] + least, own[1] + score_price.unwrap_or(0.0)]);
+        range("Price", price, |price| number(significant(price)), output);
     }
     let mut fields = if output.analyze { record.done(filter.account.bill()) } else { Vec::new() };
-    fields.retain(|field| *field != ("answers_reused", json!(0)));
+    fields.retain(|field| {
+        field.1 != 0 || !["answers_reused", "proxy_answers_reused", "unanswered"].contains(&field.0)
+    });
     fields
         .push(("stopped_at_limit", json!((output.analyze && record.is_stopped()).then_some(true))));
     for (name, value) in fields {
         property(name, &value, output);
     }
+}
+
+/// None if no term is known.
+fn sum(terms: impl Iterator<Item = Option<f64>>) -> Option<f64> {
+    terms.flatten().reduce(|a, b| a + b)
 }
 
 /// Prints the least and the most of a forecast: as one line of text, or as two numbers.
@@ -76,11 +106,6 @@ fn range(name: &str, ends: Option<[f64; 2]>, words: fn(f64) -> String, output: E
         property(&format!("min_{name}"), &json!(significant(least)), output);
         property(&format!("max_{name}"), &json!(significant(most)), output);
     }
-}
-
-/// Without the noise that multiplying leaves in the last digits.
-fn significant(value: f64) -> f64 {
-    format!("{value:.11e}").parse().expect("a float was printed")
 }
 
 /// Prints `rows_returned` as `Rows Returned`. A null is left out.

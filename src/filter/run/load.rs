@@ -4,7 +4,7 @@ use approx_answers::{Key, first_rows, mix};
 use approx_select::{Duplicates, Method, Population, Request};
 
 use super::recheck::Identifier;
-use crate::calls::Answers;
+use crate::calls::{Answers, Meter, scores};
 use crate::error::check_for_interrupts;
 use crate::filter::prefilters::Screen;
 use crate::pg::{Expression, Peers, Slot};
@@ -20,6 +20,9 @@ pub struct Loader<'a> {
     pub scored_rows: usize,
     pub identifier: Option<&'a Identifier<'a>>,
     pub peers: Option<&'a Peers<'a>>,
+    pub meter: &'a Meter,
+    /// Whether the proxy is paid for, and then each feature.
+    pub is_paid: Vec<bool>,
 }
 
 pub struct Loaded {
@@ -72,7 +75,7 @@ impl Loader<'_> {
         let fingerprint = names.flat_map(str::bytes).map(u64::from).fold(0, mix);
         let learns = !self.features.is_empty() || !tests.is_empty();
         let mut collector = Collector::new("approx.filter", self.features, &tests, &rows.files);
-        rows.read_all(|row| {
+        let note = |row: &Slot| {
             if let Some(answers) = answers(row) {
                 keys.push(answers.key(row));
             }
@@ -82,19 +85,19 @@ impl Loader<'_> {
             if let Some(peers) = self.peers {
                 ties.push(peers.ties(row));
             }
-            if scores.len() >= self.scored_rows {
-                return scores.push(f64::NAN);
-            }
+        };
+        let count = self.read(rows, note, |row, proxy| {
             let screened = self.screen.score(row, |index, passed| {
                 if learns_tests {
                     collector.push_extra(index, passed.into());
                 }
             });
-            scores.push(self.proxy.map_or(screened, |proxy| proxy.score(row)));
+            scores.push(proxy.unwrap_or(screened));
             if learns {
                 collector.push(row);
             }
         });
+        scores.resize(count, f64::NAN);
         let firsts = first_rows(&keys, &mut check_for_interrupts);
         let has_features =
             (learns || request.method == Method::Groups) && scores.len() <= self.scored_rows;
@@ -112,5 +115,40 @@ impl Loader<'_> {
             digests,
             ties,
         }
+    }
+
+    /// Stores the rows, shows each to `note`, and gives their number. Those to be scored are also shown
+    /// to `visit`, in order, with the proxy's score. Values that are paid for are computed for many
+    /// rows at once, so all must be stored first.
+    #[inline]
+    fn read<'q>(
+        &self,
+        rows: &mut Rows<'q>,
+        mut note: impl FnMut(&Slot),
+        mut visit: impl FnMut(&Slot<'q>, Option<f64>),
+    ) -> usize {
+        let score = |row: &Slot| self.proxy.map(|proxy| proxy.score(row));
+        let proxy = self.proxy.filter(|_| self.is_paid[0]);
+        let features = self.features.iter().zip(&self.is_paid[1..]).filter(|own| *own.1);
+        let features = Vec::from_iter(features.map(|own| own.0));
+        let (is_free, mut count) = (proxy.is_none() && features.is_empty(), 0);
+        rows.read_all(|row| {
+            note(row);
+            if is_free && count < self.scored_rows {
+                visit(row, score(row));
+            }
+            count += 1;
+        });
+        if is_free || count > self.scored_rows {
+            return count;
+        }
+        let paid = Vec::from_iter(features.iter().map(|own| own.expression()).chain(proxy));
+        scores::for_each_row(self.meter, rows, count, &paid, |row, values| {
+            let mut values = values.into_iter();
+            features.iter().for_each(|reader| reader.given.set(values.next()));
+            let given = values.next().map(|own| own.value(row.arena()).get().unwrap_or(f64::NAN));
+            visit(row, given.or_else(|| score(row)));
+        });
+        count
     }
 }

@@ -7,6 +7,8 @@ use approx_select::{Report, Request, Selection, Shortfall};
 use serde_json::{Value, json};
 
 use super::recheck::Verdicts;
+use crate::calls::costs::{Costs, significant};
+use crate::calls::scores::PaidScore;
 use crate::calls::{Account, Bill, last_run};
 use crate::filter::prefilters::Arrangement;
 use crate::filter::{Fields, messages};
@@ -41,10 +43,15 @@ pub struct Record {
     pub runs: u64,
     pub rows_considered: u64,
     pub batch_size: Option<usize>,
+    pub has_batch_function: bool,
     pub is_remembered: bool,
     pub has_limit: bool,
     /// The rows are evaluated in the order asked, so no score is used.
     pub is_walk: bool,
+    /// Those of one evaluation of the predicate, and of each score that the request pays for.
+    pub costs: Costs,
+    pub paid_scores: Vec<PaidScore>,
+    pub calls_models: bool,
     pub features: Vec<String>,
     pub prefilters: Option<Rc<Arrangement>>,
     pub has_scores: bool,
@@ -66,9 +73,13 @@ impl Record {
             runs: 0,
             rows_considered: 0,
             batch_size: None,
+            has_batch_function: false,
             is_remembered: false,
             has_limit: false,
             is_walk: false,
+            costs: Costs::default(),
+            paid_scores: Vec::new(),
+            calls_models: false,
             features: Vec::new(),
             prefilters: None,
             earlier: None,
@@ -150,6 +161,12 @@ impl Record {
 
     pub fn done(&self, bill: Bill) -> Fields {
         let report = self.report.as_ref().filter(|_| [COMPLETE, STOPPED].contains(&self.status));
+        let (usage, pays_scores) = (
+            Some(bill.usage).filter(|usage| self.calls_models || usage.requests > 0),
+            !self.paid_scores.is_empty(),
+        );
+        let mut costs = self.paid_scores.iter().map(|own| own.costs).chain([self.costs]);
+        let has_price = costs.any(|own| own.price_of(1.0).is_some());
         let proven = report.map(|report| (report.proven_precision, report.proven_recall));
         let proven = proven.or(self
             .shortfall
@@ -171,7 +188,17 @@ impl Record {
             ("calls", json!(bill.calls)),
             ("calls_saved", json!(report.map(|_| self.rows_considered.saturating_sub(bill.calls)))),
             ("answers_reused", json!(bill.answers_reused)),
-            ("batches", json!(self.batch_size.map(|_| bill.batches))),
+            (
+                "batches",
+                json!((self.has_batch_function || bill.batches > 0).then_some(bill.batches)),
+            ),
+            ("proxy_calls", json!(pays_scores.then_some(bill.proxy_calls))),
+            ("proxy_answers_reused", json!(pays_scores.then_some(bill.proxy_answers_reused))),
+            ("requests", json!(usage.map(|usage| usage.requests))),
+            ("input_tokens", json!(usage.map(|usage| usage.input_tokens.min(i64::MAX as u64)))),
+            ("output_tokens", json!(usage.map(|usage| usage.output_tokens.min(i64::MAX as u64)))),
+            ("unanswered", json!(usage.map(|_| bill.unanswered))),
+            ("price", json!(bill.price.or(has_price.then_some(0.0)).map(significant))),
             ("rows_returned", json!(report.map(|report| report.rows_returned))),
             ("rows_confirmed", json!(report.map(|report| report.rows_confirmed))),
             ("proven_precision", json!(proven.map(|proven| proven.0))),

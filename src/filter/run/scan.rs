@@ -48,7 +48,7 @@ impl<'q> Scan<'q> {
     pub fn new(node: ScanNode<'q>, slot: Slot<'q>) -> Self {
         input::check(node);
         let (expressions, planned) = Expressions::of(node.plan());
-        let rows = Rows::new(node, slot, planned.is_indexed, expressions.predicate);
+        let rows = Rows::new(node, slot, planned.is_indexed, &expressions.of_stored_rows());
         let identifier = planned
             .may_be_rechecked
             .then(|| Identifier::new(node, expressions.predicate))
@@ -179,6 +179,7 @@ impl CustomNode for Scan<'_> {
     fn end(&mut self) {
         self.chosen = Chosen::default();
         self.rows.clear();
+        self.selector.meter().models.warn_of_unanswered();
         if !self.node.is_recheck() {
             self.selector.statement.succeed();
         }

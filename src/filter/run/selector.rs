@@ -15,7 +15,8 @@ use super::load::Loader;
 use super::oracle::PaidOracle;
 use super::recheck::Identifier;
 use super::record::{Filter, Record};
-use crate::calls::{Answers, Meter, Paid, Payer, Predicate, Statement, inputs};
+use crate::calls::scores::PaidScore;
+use crate::calls::{Answers, Meter, Models, Paid, Payer, Predicate, Statement, inputs};
 use crate::catalog::Registration;
 use crate::error::with_hint;
 use crate::filter::messages;
@@ -44,6 +45,8 @@ pub struct Selector<'q> {
     paid: Paid<'q>,
     features: Vec<Reader<'q>>,
     proxy: Option<Expression<'q>>,
+    /// For the proxy and then each feature, if it is paid for.
+    paid_scores: Vec<Option<PaidScore>>,
     tests: Vec<Expression<'q>>,
     /// How the latest request uses the prefilters.
     arrangement: RefCell<Option<(Request, Rc<Arrangement>)>>,
@@ -67,6 +70,10 @@ impl<'q> Selector<'q> {
         let compile_all = |all: Vec<Node<'q>>| Vec::from_iter(all.into_iter().map(&compile));
         let hides_values = planned.is_stored && node.borrows_rights();
         let registrations = Registration::all(expressions.predicate);
+        let models = Models::new(node, std::mem::take(&mut planned.operands), hides_values);
+        let asked =
+            [&[expressions.predicate, expressions.proxy], &expressions.features[..]].concat();
+        let surveyed = models.survey(node, slot, &asked);
         let features = planned.features.iter().zip(expressions.features);
         let features = features.filter(|(feature, _)| feature.is_readable());
         let features =
@@ -79,7 +86,14 @@ impl<'q> Selector<'q> {
             record.is_walk = planned.is_ordered();
             Filter { account, record: record.into(), verdicts: RefCell::default() }
         });
-        let meter = Meter::new(Rc::clone(&filter.account), Rc::clone(&statement));
+        let meter = Meter::new(Rc::clone(&filter.account), Rc::clone(&statement), models);
+        let paid_score = |score: &Expression<'q>| {
+            let calls = &surveyed[asked.iter().position(|&own| own == score.source())?];
+            PaidScore::of(score, expressions.predicate, calls, &meter)
+        };
+        let paid_features = features.iter().map(|reader| paid_score(reader.expression()));
+        let paid_scores =
+            std::iter::once(proxy.as_ref().and_then(paid_score)).chain(paid_features).collect();
         let others = Vec::from_iter(proxy.iter().chain(features.iter().map(Reader::expression)));
         let selector = Self {
             predicate: Predicate::new(
@@ -87,10 +101,12 @@ impl<'q> Selector<'q> {
                 node,
                 &others,
                 &registrations,
+                &surveyed[0],
                 Rc::clone(&meter),
             ),
             features,
             proxy,
+            paid_scores,
             tests: compile_all(expressions.tests),
             arrangement: RefCell::default(),
             options: expressions.options.map(&compile),
@@ -100,7 +116,7 @@ impl<'q> Selector<'q> {
                 std::mem::take(&mut planned.template),
                 [expressions.inputs, expressions.fixed].map(compile_all),
                 &registrations,
-                hides_values,
+                &surveyed[0],
             ),
             demand: Demand::on(node, &planned),
             has_warned: false,
@@ -112,8 +128,12 @@ impl<'q> Selector<'q> {
         let mut record = selector.filter.record.borrow_mut();
         record.features = selector.features.iter().map(|reader| reader.name.clone()).collect();
         record.batch_size = selector.predicate.batch_size();
+        record.has_batch_function =
+            record.batch_size.is_some() && registrations.iter().any(|own| own.1.batch.is_some());
         record.is_remembered = selector.paid.is_remembered();
         record.has_limit = selector.demand.is_some();
+        record.costs = selector.planned.costs.with_models(&surveyed[0]);
+        record.calls_models = surveyed.iter().any(|calls| !calls.is_empty());
         drop(record);
         // Options are checked before any node pays, unless they depend on another node.
         let is_known = |option: &Node| {
@@ -150,7 +170,30 @@ impl<'q> Selector<'q> {
         let arrangement = Rc::clone(&latest.get_or_insert_with(arrange).1);
         let mut record = self.filter.record.borrow_mut();
         (record.request, record.prefilters) = (Some(request), Some(Rc::clone(&arrangement)));
+        let has_limit = self.demand.is_some() && !self.planned.is_ordered();
+        let (has_proxy, features) = self.scores_used(&request, &arrangement, has_limit);
+        let used = &self.paid_scores[usize::from(!has_proxy)..=features.len()];
+        record.paid_scores = used.iter().flatten().copied().collect();
         (request, arrangement)
+    }
+
+    /// Whether a request computes the proxy, and the features that it does.
+    fn scores_used(
+        &self,
+        request: &Request,
+        arrangement: &Arrangement,
+        has_limit: bool,
+    ) -> (bool, &[Reader<'q>]) {
+        // Even an exact query meets a limit sooner by trying the likeliest rows first.
+        let uses_scores = !request.is_exact() || has_limit && request.method != Method::Exact;
+        (
+            uses_scores && !arrangement.is_screen(),
+            if request.uses_features() { &self.features } else { &[] },
+        )
+    }
+
+    pub fn meter(&self) -> &Meter {
+        &self.predicate.meter
     }
 
     fn answers(&self, slot: &Slot) -> Option<&Answers<'q>> {
@@ -180,12 +223,13 @@ impl<'q> Selector<'q> {
         };
         let page = demand.map_or(Page::default(), |demand| demand.page(slot));
         let limit = demand.filter(|_| !self.planned.is_ordered()).and_then(|own| own.limit(slot));
-        // Even an exact query meets a limit sooner by trying the likeliest rows first.
-        let uses_scores = !request.is_exact() || limit.is_some() && request.method != Method::Exact;
+        let (has_proxy, features) = self.scores_used(&request, &arrangement, limit.is_some());
         let loader = Loader {
-            proxy: self.proxy.as_ref().filter(|_| uses_scores && !arrangement.is_screen()),
+            proxy: self.proxy.as_ref().filter(|_| has_proxy),
             screen,
-            features: if request.uses_features() { &self.features } else { &[] },
+            features,
+            meter: &self.predicate.meter,
+            is_paid: self.paid_scores.iter().map(Option::is_some).collect(),
             scored_rows: if arrangement.is_screen() { usize::MAX } else { selected_rows },
             identifier,
             peers: demand.and_then(|demand| demand.peers.as_ref()),
@@ -283,6 +327,7 @@ impl<'q> Selector<'q> {
             (self.filter.account.bill().calls, self.filter.record.borrow().runs == 1);
         let selection = outcome.unwrap_or_else(|shortfall| self.refuse(calls, &shortfall));
         self.paid.opened().inspect(|answers| answers.tidy());
+        self.meter().models.tidy();
         let Report { proven_precision, proven_recall, .. } = selection.report;
         if run.request.method == Method::Prefilters
             && self.is_original

@@ -38,6 +38,14 @@ impl Source {
         names.map(Option::unwrap_or_default).join("\0")
     }
 
+    /// A guess at the mean bytes of its values. A table's long values are all taken to be this column's.
+    pub fn width(self) -> Option<f64> {
+        let (table, column) = (self.table.into(), self.column);
+        let stored = f64::from(pg::mean_width((table, column))?);
+        // A value that is out of line counts as a pointer of 18 bytes.
+        Some(if stored < 18.0 { stored } else { stored + pg::toasted_bytes_per_row(table) })
+    }
+
     pub fn is_readable(self) -> bool {
         // Through another role's view, the caller may be seeing rows that are not its own to read.
         let may = if pg::is_borrowed(self.reader.into()) { pg::may_read } else { pg::may_select };

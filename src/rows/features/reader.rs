@@ -1,11 +1,13 @@
 //! The types that can be features, and how their values reach the learner.
 
+use std::cell::Cell;
+
 use approx_learn::{Builder, Kind, Value};
 use pgrx::pg_sys;
 use serde::{Deserialize, Serialize};
 
 use super::Feature;
-use crate::pg::{self, BaseType, Expression, Node, Slot};
+use crate::pg::{self, BaseType, Expression, Node, Owned, Slot};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Type {
@@ -58,6 +60,8 @@ pub struct Reader<'q> {
     kind: Type,
     base: BaseType,
     value: Expression<'q>,
+    /// The next row's value, if it has been computed beforehand.
+    pub given: Cell<Option<Owned>>,
 }
 
 impl<'q> Reader<'q> {
@@ -70,6 +74,7 @@ impl<'q> Reader<'q> {
             kind: feature.kind,
             base,
             value,
+            given: Cell::new(None),
         }
     }
 
@@ -90,7 +95,8 @@ impl<'q> Reader<'q> {
     /// Gives the builder this feature's value. If values are likely to repeat, one that is stored as
     /// an earlier one was is not unpacked again.
     pub(super) fn push(&self, row: &Slot, builder: &mut Builder, index: usize, repeats: bool) {
-        let (value, layout) = (self.value.value(row), self.value.layout());
+        let given = self.given.take().map(|given| given.value(row.arena()));
+        let (value, layout) = (given.unwrap_or_else(|| self.value.value(row)), self.value.layout());
         let is_long = matches!(self.kind, Type::Text | Type::Array | Type::Embedding);
         let key = if repeats && is_long { value.image(layout) } else { None };
         if key.is_some_and(|key| builder.repeat(index, key)) {
