@@ -1,10 +1,9 @@
 //! Entity matching: every pair of two tables, with nothing to go by but a name on each side.
 
-use std::time::Instant;
-
 use anyhow::{Result, ensure};
 
 use crate::figures::Figures;
+use crate::learning::cpu_seconds;
 use crate::print_table;
 use crate::session::Session;
 
@@ -28,7 +27,7 @@ const PREDICATE: &str = "
 
 pub fn run(session: &mut Session, runs: u32) -> Result<()> {
     let heading =
-        ["Set", "Set aside", "Pairs", "Matches", "Floor", "Calls", "Calls / floor", "Time, s"];
+        ["Set", "Set aside", "Pairs", "Matches", "Floor", "Calls", "Calls / floor", "CPU, s"];
     let mut table = vec![heading.map(String::from).to_vec()];
     session.client.batch_execute(PREDICATE)?;
     for (set, features, was_used) in SETS {
@@ -38,7 +37,7 @@ pub fn run(session: &mut Session, runs: u32) -> Result<()> {
         session
             .client
             .batch_execute("CREATE INDEX ON matches (left_id, right_id); ANALYZE a, b, matches")?;
-        let start = Instant::now();
+        let start = cpu_seconds(&mut session.client)?;
         let mean = measure(session, features, runs)?;
         let tolerated = (matches as f64 * (1.0 - TARGET) / TARGET).floor();
         let floor = pairs as f64 * (1.0 - (1.0 - CONFIDENCE).powf(1.0 / (tolerated + 1.0)));
@@ -50,7 +49,7 @@ pub fn run(session: &mut Session, runs: u32) -> Result<()> {
             format!("{floor:.0}"),
             mean.cell(mean.calls, 0),
             format!("{:.2}", mean.calls / floor),
-            format!("{:.1}", start.elapsed().as_secs_f64() / f64::from(runs)),
+            format!("{:.1}", (cpu_seconds(&mut session.client)? - start) / f64::from(runs)),
         ]);
     }
     print_table("Pairs: mean calls (share of runs that missed a target)", &table);

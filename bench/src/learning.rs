@@ -4,7 +4,7 @@ use std::sync::mpsc::channel;
 use std::time::Instant;
 
 use anyhow::Result;
-use postgres::{Config, NoTls};
+use postgres::{Client, Config, NoTls};
 
 use crate::print_table;
 use crate::scale::peak_bytes;
@@ -26,7 +26,8 @@ const PARTS: &str = "
     FROM (SELECT id, place, random() - 0.5 AS x FROM generate_series(0, 4999) id, generate_series(1, 96) place) drawn GROUP BY id;
     ANALYZE word, phrase, piece";
 
-const EMPTY: &str = "DROP TABLE IF EXISTS big; SELECT setseed(0); SET work_mem = '1GB'";
+const EMPTY: &str =
+    "DROP TABLE IF EXISTS big; SELECT setseed(0); SET work_mem = '1GB'; SET jit = off";
 
 /// Fills `big` with so many rows.
 type Generator = fn(u32) -> String;
@@ -70,7 +71,7 @@ pub fn run(session: &mut Session) -> Result<()> {
         "Features",
         "Rows",
         "Calls",
-        "Time, s",
+        "CPU, s",
         "Memory, MB",
         "Written, MB",
         "Read, MB",
@@ -80,9 +81,10 @@ pub fn run(session: &mut Session) -> Result<()> {
     session.client.batch_execute(PARTS)?;
     for (name, most, generator) in TABLES {
         for rows in [most / 5, most] {
-            session
-                .client
-                .batch_execute(&format!("{EMPTY}; {}; RESET work_mem", generator(rows)))?;
+            session.client.batch_execute(&format!(
+                "{EMPTY}; {}; RESET work_mem; RESET jit",
+                generator(rows)
+            ))?;
             session.client.batch_execute("VACUUM ANALYZE big")?;
             table.push([name.to_owned(), rows.to_string()].into_iter().chain(measure()?).collect());
             eprintln!("{}", table[table.len() - 1].join(" "));
@@ -90,6 +92,12 @@ pub fn run(session: &mut Session) -> Result<()> {
     }
     print_table("Learning on large tables", &table);
     Ok(session.client.batch_execute("DROP TABLE big, word, phrase, piece")?)
+}
+
+/// The time that the backend has spent running, in its own code and the kernel's.
+pub fn cpu_seconds(client: &mut Client) -> Result<f64> {
+    let query = "SELECT split_part(pg_read_file('/proc/self/schedstat'), ' ', 1)::float8 / 1e9";
+    Ok(client.query_one(query, &[])?.get(0))
 }
 
 /// Runs one query in a new backend. A notice is sent only where a cancel would be noticed, so the
@@ -105,7 +113,8 @@ fn measure() -> Result<[String; 6]> {
         "LOAD 'pg_approx'; SET approx.seed = 1; SET approx.progress_interval = '50ms'; SET jit = off;
          SET max_parallel_workers_per_gather = 0",
     )?;
-    let (before, start) = (peak_bytes(&mut client)?, Instant::now());
+    let (before, spent) = (peak_bytes(&mut client)?, cpu_seconds(&mut client)?);
+    let start = Instant::now();
     let plan = client.query(
         "EXPLAIN (ANALYZE, BUFFERS, TIMING OFF)
          SELECT count(id) FROM big WHERE approx.filter(label AND id > 0, 0.9, 0.9, features => value)",
@@ -122,7 +131,7 @@ fn measure() -> Result<[String; 6]> {
     let calls: i64 = client.query_one("SELECT calls FROM approx.last_run", &[])?.get(0);
     Ok([
         calls.to_string(),
-        format!("{:.1}", (times[times.len() - 1] - start).as_secs_f64()),
+        format!("{:.1}", cpu_seconds(&mut client)? - spent),
         format!("{:.0}", (peak_bytes(&mut client)? - before) / f64::from(1 << 20)),
         megabytes("written="),
         megabytes("read="),
