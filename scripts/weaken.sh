@@ -16,8 +16,8 @@ weaken() {
     source=$(<"source/$file")
     [[ $source == *"$from"* ]] || { echo "$file no longer holds: $from" && exit 1; }
     printf '%s\n' "${source/"$from"/"$to"}" >"source/$file"
-    cargo test --release --locked --manifest-path source/Cargo.toml --package approx-select --test simulation \
-        -- --exact "guarantee::$simulation" >log 2>&1 || true
+    cargo test --release --locked --manifest-path source/Cargo.toml --package approx-select --lib --test simulation \
+        -- --exact "guarantee::$simulation" "certify::tests::$simulation" >log 2>&1 || true
     if ! grep --only-matching --max-count=1 '[0-9]* misses in [0-9]* runs; at most [0-9]* are allowed' log >caught; then
         cat log
         echo "NOT caught: $fault"
@@ -36,3 +36,6 @@ weaken "a sweep forgives every other catch" offer.rs \
     'sweep.caught += 1;' 'sweep.caught += row % 2;' precision_under_a_budget
 weaken "a cut is two matches too high" sample.rs \
     'law.cdf(index)' 'law.cdf(index.saturating_sub(2))' recall_under_a_budget_by_one_uniform_sample
+weaken "an abandoned sweep gives its risk back" mod.rs \
+    'self.sweeps[side as usize] = Sweep::default();' \
+    'self.risk_left += risk(&std::mem::take(&mut self.sweeps[side as usize]).ladder);' abandoned_sweeps_share_one_risk

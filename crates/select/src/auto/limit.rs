@@ -2,7 +2,7 @@
 //!
 //! It claims nothing and spends no risk, so any number of searches may come before the one proof.
 
-use super::joint::{Plan, Targets};
+use super::plan::{Problem, Targets};
 use super::planner::Planner;
 use super::posterior::Posterior;
 use super::spare;
@@ -35,7 +35,8 @@ fn allowance(planner: &Planner, posterior: &Posterior, request: &Request, limit:
     let proof = match request.goal {
         _ if request.is_exact() => return planner.calls_left(),
         Goal::Joint { precision, recall } => {
-            Plan::best(posterior, Targets { precision, recall }, request.risk()).calls.ceil()
+            let targets = Targets { precision, recall };
+            Problem { posterior, targets, risk: request.risk() }.best().calls.ceil()
         }
         // Half of the budget stays for the proof, in case the search fails.
         _ => (planner.calls_left() - planner.calls()) / 2.0,

@@ -11,24 +11,33 @@
 //! | `strata` | Cuts the ranking into strata, and finds open rows in the order of belief. |
 //! | `model` | Fits each stratum's match rate: a line in the log-odds plus a random walk. |
 //! | `posterior` | The expected errors from either end of the open rows. |
-//! | `design` | Searches for the ladder that saves the most calls. |
-//! | `joint`, `precision`, `recall` | The order of moves for each kind of goal, and the split of the risk. |
+//! | `tail` | Priors on the lowest scores, where labels are too few. |
+//! | `reach` | Forecasts how far a sweep gets. |
+//! | `design`, `search` | The shapes of ladders, and the search among them. |
+//! | `plan` | Designs both sweeps together, and splits the risk. |
+//! | `fallback` | Abandons a sweep that meets errors early, for another. |
+//! | `joint`, `precision`, `recall` | The order of moves for each kind of goal. |
 //! | `limit` | Confirms the likeliest rows under a limit. |
 //!
-//! The constants were chosen on generated tables and on the benchmark's tabular and text sets, not
-//! on its nine proxy sets. No constant is specific to a set.
+//! The constants were chosen on generated tables and on public sets other than the benchmark's nine
+//! proxy sets. No constant is specific to a set.
 
 mod batches;
 mod design;
+mod fallback;
 mod joint;
 mod limit;
 mod model;
+mod plan;
 mod planner;
 mod posterior;
 mod precision;
+mod reach;
 mod recall;
 mod scorer;
+mod search;
 mod strata;
+mod tail;
 
 use approx_learn::sigmoid;
 use rand::rngs::StdRng;
@@ -37,7 +46,7 @@ use crate::certify::{Bounds, Certifier};
 use crate::labels::{Labels, Spent};
 use crate::report::{Answer, Shortfall};
 use crate::{Forecast, Goal, Limit, Population, Progress, Prospect, Request};
-use joint::Targets;
+use plan::{Problem, Targets};
 use planner::Planner;
 use posterior::{Bin, Posterior};
 
@@ -89,7 +98,8 @@ fn progress(request: &Request, planner: &Planner, posterior: &Posterior) -> Prog
     let needed = match request.goal {
         // A sweep that is under way has been charged its risk, and can still use it.
         Goal::Joint { precision, recall } => {
-            joint::Plan::best(posterior, Targets { precision, recall }, request.risk()).calls as u64
+            let targets = Targets { precision, recall };
+            Problem { posterior, targets, risk: request.risk() }.best().calls as u64
         }
         _ => labels.calls_left().min(labels.calls_to_finish()),
     };
@@ -123,7 +133,8 @@ pub fn forecast(request: &Request, prospect: &Prospect, slope: f64) -> Forecast 
         (RISK_SPENT * request.risk(), (request.budget.unwrap_or(0) as f64).min(prospect.distinct));
     match request.goal {
         Goal::Joint { precision, recall } => {
-            let plan = joint::Plan::best(&posterior, Targets { precision, recall }, risk);
+            let targets = Targets { precision, recall };
+            let plan = Problem { posterior: &posterior, targets, risk }.best();
             Forecast { calls: plan.calls, rows_returned: plan.right / precision.max(1e-9) }
         }
         Goal::Precision(target) => Forecast {
@@ -146,7 +157,11 @@ fn imagine(prospect: &Prospect, slope: f64) -> Posterior {
         let bin = |step: i32| {
             let position = f64::from(-step) / 4.0;
             let share = sigmoid(position + 0.125) - sigmoid(position - 0.125);
-            Bin { rows: prospect.rows * share, rate: sigmoid(level + slope * position), calls: 0.0 }
+            Bin {
+                rows: prospect.rows * share,
+                rate: sigmoid(level + slope * position),
+                ..Bin::default()
+            }
         };
         (-48..=48).map(bin).collect()
     };

@@ -14,6 +14,10 @@ const SLOPE_VARIANCE: f64 = 9.0;
 /// The prior on the log-odds of the middle stratum.
 const LEVEL_MEAN: f64 = -1.0;
 const LEVEL_VARIANCE: f64 = 9.0;
+/// Both priors have heavy tails, with this many degrees of freedom. Where matches are rare and the
+/// proxy is sharp, a normal prior would keep the low scores' rates far too high, and no affordable
+/// number of labels could refute it.
+const PRIOR_FREEDOM: f64 = 4.0;
 
 /// The labels that were paid for in one stratum.
 #[derive(Clone, Copy, Debug, Default)]
@@ -84,14 +88,14 @@ impl Fit {
         let n = strata.len();
         let (mut gradient, mut diagonal, mut border) = (vec![0.0; n], vec![0.0; n], vec![0.0; n]);
         let mut links = vec![0.0; n - 1];
-        let mut slope_gradient = (SLOPE_MEAN - self.slope) / SLOPE_VARIANCE;
-        let mut slope_curvature = 1.0 / SLOPE_VARIANCE;
-        let mut evidence = slope_gradient * (self.slope - SLOPE_MEAN) / 2.0;
+        let (mut evidence, mut slope_gradient, mut slope_curvature) =
+            student(self.slope - SLOPE_MEAN, SLOPE_VARIANCE);
+        let least_curvature = slope_curvature;
 
         let middle = strata.partition_point(|s| s.position > 0.0).min(n - 1);
-        gradient[middle] = (LEVEL_MEAN - self.log_odds[middle]) / LEVEL_VARIANCE;
-        diagonal[middle] = 1.0 / LEVEL_VARIANCE;
-        evidence += gradient[middle] * (self.log_odds[middle] - LEVEL_MEAN) / 2.0;
+        let level = student(self.log_odds[middle] - LEVEL_MEAN, LEVEL_VARIANCE);
+        (gradient[middle], diagonal[middle]) = (level.1, level.2);
+        evidence += level.0;
 
         for (i, stratum) in strata.iter().enumerate() {
             let log_odds = self.log_odds[i];
@@ -122,10 +126,12 @@ impl Fit {
         let system = Tridiagonal::factor(diagonal, &links);
         let (free_step, leverage) = (system.solve(gradient), system.solve(border.clone()));
         let dot = |vector: &[f64]| border.iter().zip(vector).map(|(a, b)| a * b).sum::<f64>();
-        let slope_precision = (slope_curvature - dot(&leverage)).max(1.0 / SLOPE_VARIANCE);
+        let slope_precision = (slope_curvature - dot(&leverage)).max(least_curvature);
         let slope_step = (slope_gradient - dot(&free_step)) / slope_precision;
         let step = |i: usize| free_step[i] - leverage[i] * slope_step;
-        let moved = (0..n).map(|i| step(i).abs()).fold(0.0, f64::max);
+        // Far from even odds, a change matters only in proportion.
+        let change = |i: usize| step(i).abs() / (self.log_odds[i].abs() / 8.0).max(1.0);
+        let moved = (0..n).map(change).fold(0.0, f64::max);
         // Newton's method overshoots where the labels are far from the curve.
         let damping = (2.0 / moved).min(1.0);
         self.slope += damping * slope_step;
@@ -136,6 +142,14 @@ impl Fit {
         let volume: f64 = system.ratios.iter().map(|ratio| ratio.ln()).sum();
         (moved, evidence + (volume - (system.pivots[n - 1] * slope_precision).ln()) / 2.0)
     }
+}
+
+/// The log density of Student's law at an offset from its centre, its derivative, and the curvature
+/// of the normal law that touches it there.
+fn student(offset: f64, variance: f64) -> (f64, f64, f64) {
+    let spread = PRIOR_FREEDOM * variance + offset * offset;
+    let curvature = (PRIOR_FREEDOM + 1.0) / spread;
+    (-(PRIOR_FREEDOM + 1.0) / 2.0 * spread.ln(), -offset * curvature, curvature)
 }
 
 /// The LDLᵀ factors of a symmetric tridiagonal matrix whose off-diagonal is minus the links.

@@ -1,13 +1,13 @@
 //! The planner's state and moves: it keeps the ranking up to date, and takes open rows to the certifier.
 
 use std::collections::HashSet;
-use std::ops::Range;
 
 use rand::rngs::StdRng;
 
 use super::posterior::Posterior;
 use super::scorer::Scorer;
-use super::strata::{BLUR, Strata};
+use super::strata::{BLUR, Focus, Strata};
+use super::tail::Tail;
 use super::{batches, droppable, spare};
 use crate::certify::{Bounds, Certifier, Rung, Side};
 use crate::labels::Spent;
@@ -18,6 +18,10 @@ use crate::{Population, Progress};
 /// A sweep may run past its end by this share of the calls so far, so as to pay in larger lots.
 const OVERRUN: f64 = 1.0 / 512.0;
 
+/// With a proxy a fit costs the same on any table, so it need not wait for more calls than this.
+const MAX_LEAST_BATCH: f64 = 32.0;
+/// The rows that a sweep passed are sampled at steps of this share of their distance from its end.
+const PASSED_STEP: usize = 256;
 /// From this many calls on, the model of a proxy hardly moves.
 const SETTLED_CALLS: f64 = 2000.0;
 /// The probe of the low end stops at this many non-matches.
@@ -34,6 +38,8 @@ pub struct Planner<'a, 'l, 'o> {
     /// The rows that each side's sweep passed, in that order.
     passed: [Vec<u32>; 2],
     retracted: u64,
+    /// The prior on the lowest scores.
+    pub tail: Tail,
     pub progress: Option<ProgressFn<'a>>,
 }
 
@@ -53,6 +59,7 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
             strata,
             passed: Default::default(),
             retracted: 0,
+            tail: Tail::Fitted,
             progress: None,
         }
     }
@@ -81,21 +88,47 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         let settled =
             if self.is_learning() { 0.0 } else { (self.calls() - SETTLED_CALLS).max(0.0) };
         let least = (f64::from(self.certifier.labels().rows()).sqrt() / 16.0).max(8.0);
+        let least = if self.is_learning() { least } else { least.min(MAX_LEAST_BATCH) };
         ((0.15 * self.calls() + 0.35 * settled).max(least) / together).floor().max(1.0) * together
     }
 
     /// Fits the models to the labels so far, and reorders the open rows by them.
     pub fn refit(&mut self) -> Posterior {
         self.retrain();
-        let bins = self.strata.refit(&self.certifier);
-        let labels = self.certifier.labels();
-        let rows_per_call =
-            (labels.unseen() as f64 / labels.calls_to_finish().max(1) as f64).max(1.0);
-        let posterior = Posterior::new(&bins, rows_per_call, self.bounds());
+        self.strata.refit(&self.certifier);
+        let (posterior, labels) = (self.posterior(self.tail), self.certifier.labels());
         if let Some(progress) = self.progress.filter(|_| labels.is_watched()) {
             self.certifier.announce(progress(self, &posterior));
         }
         posterior
+    }
+
+    fn rows_per_call(&self) -> f64 {
+        let labels = self.certifier.labels();
+        (labels.unseen() as f64 / labels.calls_to_finish().max(1) as f64).max(1.0)
+    }
+
+    /// A learned score lifts stray matches as it is trained, so it is not charged with a heavy tail.
+    fn in_effect(&self, tail: Tail) -> Tail {
+        if tail == Tail::Heavy && self.is_learning() { Tail::Fitted } else { tail }
+    }
+
+    /// What the last fit gives under a prior on the lowest scores.
+    pub fn posterior(&self, tail: Tail) -> Posterior {
+        let bins = self.strata.bins(self.in_effect(tail), std::iter::empty());
+        Posterior::new(&bins, self.rows_per_call(), self.bounds())
+    }
+
+    /// What the last fit would have given, were a side's sweep abandoned.
+    pub fn posterior_without(&self, side: Side) -> Posterior {
+        let passed = &self.passed[side as usize];
+        let step = |back: usize| (1 + back / PASSED_STEP).min(passed.len() - back);
+        let sample = std::iter::successors(Some(0), |&back| Some(back + step(back)))
+            .take_while(|&back| back < passed.len())
+            .map(|back| (passed[passed.len() - 1 - back], step(back) as u64))
+            .filter(|&(row, _)| self.certifier.labels().get(row).is_none());
+        let bins = self.strata.bins(self.in_effect(self.tail), sample);
+        Posterior::new(&bins, self.rows_per_call(), self.certifier.bounds_without(side))
     }
 
     fn retrain(&mut self) {
@@ -108,6 +141,16 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
     /// Gives up the last rung of a side's sweep. The open rows then need a new fit.
     pub fn retreat(&mut self, side: Side) {
         self.certifier.retreat(side);
+        self.reopen(side);
+    }
+
+    /// Gives up the whole of a side's sweep. The open rows then need a new fit.
+    pub fn abandon(&mut self, side: Side) {
+        self.certifier.abandon(side);
+        self.reopen(side);
+    }
+
+    fn reopen(&mut self, side: Side) {
         while let Some(row) =
             self.passed[side as usize].pop_if(|&mut row| !self.certifier.is_passed(row))
         {
@@ -233,12 +276,12 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
     }
 
     /// Evaluates a batch of the rows that [`Strata::spread`] picks, and at least one if any is open.
-    pub fn explore(&mut self, window: Option<Range<f64>>) -> Result<(), Spent> {
+    pub fn explore(&mut self, focus: Focus) -> Result<(), Spent> {
         let labels = self.certifier.labels();
         let draws = self.batch().min(labels.max_lot() as f64 / 2.0);
         let mut picked = HashSet::new();
         let mut is_free = |row| self.certifier.is_open(row) && picked.insert(row);
-        let strata = self.strata.spread(window, draws, self.rng).into_iter();
+        let strata = self.strata.spread(focus, draws, self.rng).into_iter();
         let rows: Vec<u32> =
             strata.filter_map(|index| self.strata.any_row(index, &mut is_free, self.rng)).collect();
         // The likeliest rows make up for any that the window lacked.
@@ -248,8 +291,7 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         self.evaluate(rows)
     }
 
-    /// Offers open rows to a sweep, from its side's end, until the ladder or the rows run out, or
-    /// the bounds are good enough.
+    /// Starts a sweep, and runs it until the ladder or the rows run out, or the bounds are good enough.
     pub fn sweep(
         &mut self,
         side: Side,
@@ -257,7 +299,20 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
         is_enough: impl Fn(Bounds) -> bool,
     ) -> Result<(), Spent> {
         self.certifier.start(side, ladder);
-        let mut next_fit = self.calls() + self.batch();
+        while self.advance(side, &is_enough)? {
+            self.refit();
+        }
+        Ok(())
+    }
+
+    /// Offers open rows to a sweep from its side's end, until the next fit is due. False if the
+    /// sweep is over before that.
+    pub fn advance(
+        &mut self,
+        side: Side,
+        is_enough: impl Fn(Bounds) -> bool,
+    ) -> Result<bool, Spent> {
+        let next_fit = self.calls() + self.batch();
         while self.certifier.is_sweeping(side) {
             let together = batches::size(self.certifier.labels());
             let audits = ((self.calls() * OVERRUN) as usize / together).max(1) * together;
@@ -268,11 +323,10 @@ impl<'a, 'l, 'o> Planner<'a, 'l, 'o> {
             if is_enough(self.bounds()) {
                 break;
             } else if self.calls() >= next_fit {
-                self.refit();
-                next_fit = self.calls() + self.batch();
+                return Ok(true);
             }
         }
-        Ok(())
+        Ok(false)
     }
 
     /// Has the certifier bound the matches among the likeliest open rows.

@@ -3,7 +3,7 @@
 use crate::certify::{Bounds, Side};
 
 /// The model's shape is trusted as much as if this many errors had been seen.
-const PRIOR_ERRORS: f64 = 10.0;
+const PRIOR_ERRORS: f64 = 6.0;
 
 /// Expected errors against rows, both counted from one end of the open rows.
 #[derive(Clone, Debug)]
@@ -14,12 +14,13 @@ pub struct Curve {
     observable: Vec<f64>,
 }
 
-/// Open rows with one match rate, and the calls made among their neighbours.
-#[derive(Clone, Copy, Debug)]
+/// Open rows with one match rate, and the calls made and matches found among their neighbours.
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Bin {
     pub rows: f64,
     pub rate: f64,
     pub calls: f64,
+    pub matches: f64,
 }
 
 impl Curve {
@@ -27,7 +28,7 @@ impl Curve {
     fn new(bins: impl Iterator<Item = Bin>) -> Self {
         let mut curve = Self { rows: vec![0.0], errors: vec![0.0], observable: vec![0.0] };
         let mut observable = 0.0;
-        for Bin { rows, rate, calls } in bins {
+        for Bin { rows, rate, calls, .. } in bins {
             observable += calls * rate;
             curve.observable.push(observable);
             curve.errors.push(curve.errors() + rows * rate.max(1e-12));
@@ -82,8 +83,8 @@ pub struct Posterior {
     pub top: Curve,
     /// Matches, from the least likely row up.
     pub bottom: Curve,
-    /// The rows that are likelier to match than not.
-    pub likely: f64,
+    /// The match rate of each bin, likeliest first.
+    rates: Vec<f64>,
     /// The rows that one call labels, on average.
     pub rows_per_call: f64,
     pub bounds: Bounds,
@@ -95,7 +96,7 @@ impl Posterior {
         Self {
             top: Curve::new(bins.iter().map(|&bin| Bin { rate: 1.0 - bin.rate, ..bin })),
             bottom: Curve::new(bins.iter().rev().copied()),
-            likely: bins.iter().filter(|bin| bin.rate > 0.5).map(|bin| bin.rows).sum(),
+            rates: bins.iter().map(|bin| bin.rate).collect(),
             rows_per_call,
             bounds,
         }
@@ -110,8 +111,12 @@ impl Posterior {
 
     /// The precision and recall that are proven, were the likely open rows returned and the rest dropped.
     pub fn proven(&self) -> (f64, f64) {
-        let likely = self.likely as u64;
+        let likely = self.rows_likelier_than(0.5) as u64;
         (self.bounds.precision(likely), self.bounds.recall(self.bounds.open - likely))
+    }
+
+    pub fn rows_likelier_than(&self, rate: f64) -> f64 {
+        self.top.rows[self.rates.partition_point(|&other| other > rate)]
     }
 
     pub fn open(&self) -> f64 {

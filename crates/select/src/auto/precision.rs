@@ -3,6 +3,7 @@
 use super::design::{Constraints, Design};
 use super::planner::Planner;
 use super::posterior::{Posterior, allowance};
+use super::strata::Focus;
 use super::{SURE_SHARE, spare};
 use crate::certify::{Bounds, Side};
 use crate::labels::Spent;
@@ -31,7 +32,7 @@ impl Plan {
             returned: confirmed + posterior.bottom.errors(),
         };
         // A wider allowance reaches more rows, which widens the allowance. Come down from the widest.
-        for _ in 0..8 {
+        for round in 0..8 {
             let constraints = Constraints {
                 side: Side::Accept,
                 allowance: (1.0 - target) * plan.returned,
@@ -40,11 +41,12 @@ impl Plan {
                 max_rows: posterior.open(),
                 max_calls: calls,
             };
-            let design = Design::best(posterior, &constraints);
-            let depth = paid + design.saved;
+            let design =
+                Design::best(posterior, &constraints, (round > 0).then_some(plan.design.shape));
+            let depth = paid + design.reach.saved;
             let returned = confirmed
                 + posterior.top.others_in(depth)
-                + if design.sweeps() { design.missed } else { 0.0 };
+                + if design.sweeps() { design.reach.missed } else { 0.0 };
             let settled = (returned - plan.returned).abs() < 0.02 * returned;
             plan = Self { design, depth, returned };
             if settled {
@@ -57,7 +59,7 @@ impl Plan {
     /// A sweep risks the target, so it must add a real share to the matches returned.
     fn is_worth_a_sweep(&self, posterior: &Posterior) -> bool {
         let without =
-            posterior.top.others_in(self.depth - self.design.saved + self.design.allowance);
+            posterior.top.others_in(self.depth - self.design.reach.saved + self.design.allowance);
         self.design.sweeps()
             && posterior.top.others_in(self.depth) - without > LEAST_GAIN * self.returned
     }
@@ -94,7 +96,7 @@ fn search(planner: &mut Planner, target: f64) -> Result<(), Spent> {
         if is_complete(posterior.bounds, target) {
             return Ok(());
         } else if planner.calls() < if planner.is_learning() { training } else { learning } {
-            planner.explore(Some(0.0..plan.depth.max(1.0)))?;
+            planner.explore(Focus::Window(0.0..plan.depth.max(1.0)))?;
         } else if plan.is_worth_a_sweep(&posterior) {
             return planner
                 .sweep(Side::Accept, plan.design.ladder(), |bounds| is_complete(bounds, target));

@@ -6,10 +6,11 @@
 
 use statrs::distribution::{ContinuousCDF, Normal};
 
-use super::design::{Constraints, Design};
+use super::design::{Constraints, Design, Shape};
 use super::droppable;
 use super::planner::Planner;
 use super::posterior::{Posterior, allowance};
+use super::strata::Focus;
 use crate::certify::{Bounds, Side, last_safe_match};
 use crate::labels::Spent;
 use crate::report::Answer;
@@ -39,7 +40,8 @@ impl Plan {
     /// The plan that returns the fewest open non-matches, and how many. Below 0, that is the calls
     /// to spare.
     pub fn best(posterior: &Posterior, target: f64, risk: f64, calls: f64) -> (Self, f64) {
-        let mut best = Self::with_sweep(posterior, target, risk, calls, 0.0, None);
+        let shape = &mut None;
+        let mut best = Self::with_sweep(posterior, target, risk, calls, 0.0, None, shape);
         let z = -Normal::standard().inverse_cdf((risk * COUNT_RISK).max(1e-300));
         for share in &TOP_SHARES[1..] {
             let draws = (share * calls).floor();
@@ -59,7 +61,7 @@ impl Plan {
                 .max_by(|a, b| a.1.total_cmp(&b.1))
                 .filter(|_| risk > 0.0 && (1.0..=MAX_DRAWS).contains(&draws));
             for pool in [None].into_iter().chain(pool.map(Some)) {
-                let plan = Self::with_sweep(posterior, target, risk, calls, draws, pool);
+                let plan = Self::with_sweep(posterior, target, risk, calls, draws, pool, shape);
                 if plan.1 < best.1 {
                     best = plan;
                 }
@@ -85,6 +87,7 @@ impl Plan {
     }
 
     /// `pool` is its rows, and the matches that the sample is expected to prove among them.
+    /// `shape` carries the best ladder from one search to the next.
     fn with_sweep(
         posterior: &Posterior,
         target: f64,
@@ -92,6 +95,7 @@ impl Plan {
         calls: f64,
         draws: f64,
         pool: Option<(f64, f64)>,
+        shape: &mut Option<Shape>,
     ) -> (Self, f64) {
         let (open, paid) = (posterior.open(), draws * posterior.rows_per_call);
         let (top, counted) = pool.unwrap_or((paid, posterior.top.others_in(paid)));
@@ -107,8 +111,9 @@ impl Plan {
             max_rows: open - paid,
             max_calls: calls - draws,
         };
-        let design = Design::best(posterior, &constraints);
-        let kept = open - design.saved - (calls - draws) * posterior.rows_per_call;
+        let design = Design::best(posterior, &constraints, *shape);
+        *shape = Some(design.shape);
+        let kept = open - design.reach.saved - (calls - draws) * posterior.rows_per_call;
         let sampled = posterior.top.errors_in(kept.min(top)) * (paid / top.max(1.0)).min(1.0);
         let false_positives =
             if kept > paid { posterior.top.errors_in(kept) - sampled } else { kept - paid };
@@ -147,7 +152,7 @@ fn search(planner: &mut Planner, target: f64) -> Result<(), Spent> {
                 Plan::Count { pool, .. } => pool.max(2.0 * planner.batch()),
                 Plan::Cut { .. } => posterior.open() / 2.0,
             };
-            planner.explore(Some(0.0..window))?;
+            planner.explore(Focus::Window(0.0..window))?;
             continue;
         }
         match plan {
@@ -175,7 +180,7 @@ fn search(planner: &mut Planner, target: f64) -> Result<(), Spent> {
         max_rows: posterior.open(),
         max_calls: planner.calls_left(),
     };
-    let design = Design::best(&posterior, &constraints);
+    let design = Design::best(&posterior, &constraints, None);
     if design.sweeps() && !is_done(planner) {
         // No calls may be left to mend a wider claim, so a long ladder loses its spare rungs.
         let mut ladder = design.ladder();

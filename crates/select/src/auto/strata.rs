@@ -11,6 +11,7 @@ use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::model::{Evidence, Model, lone_log_odds};
 use super::posterior::Bin;
+use super::tail::Tail;
 use crate::certify::{Certifier, Side};
 use crate::ranking::Ranking;
 
@@ -18,6 +19,18 @@ use crate::ranking::Ranking;
 const WIDTH: f64 = 0.08;
 /// The order of rows matters little within a part of a stratum, so a large table is not sorted further.
 pub const BLUR: f64 = WIDTH / 2.0;
+/// Under [`Focus::Below`], the draws above a depth grow as this power of it.
+const THINNING: f64 = 0.25;
+
+/// Where to draw rows. Depths are in open rows from the top.
+pub enum Focus {
+    /// Evenly over these depths.
+    Window(Range<f64>),
+    /// Over all the rows, most thickly where the model is in doubt.
+    Doubt,
+    /// From this depth down, ever more thinly.
+    Below(f64),
+}
 
 /// Rows of neighbouring scores.
 struct Stratum {
@@ -39,7 +52,8 @@ pub struct Strata {
     examples: usize,
     of_row: Vec<u16>,
     model: Model,
-    /// The strata that had open rows at the last fit, likeliest first.
+    /// The strata at the last fit, likeliest first, and those of them that had open rows.
+    all_in_order: Vec<usize>,
     order: VecDeque<usize>,
 }
 
@@ -67,7 +81,17 @@ impl Strata {
             }
         }
         let model = Model::new(&evidence[..evidence.len() - 1]);
-        Self { rows, scored, strata, evidence, examples: 0, of_row, model, order: VecDeque::new() }
+        Self {
+            rows,
+            scored,
+            strata,
+            evidence,
+            examples: 0,
+            of_row,
+            model,
+            all_in_order: Vec::new(),
+            order: VecDeque::new(),
+        }
     }
 
     pub fn close(&mut self, rows: impl Iterator<Item = u32>) {
@@ -82,8 +106,8 @@ impl Strata {
         stratum.ranks = stratum.all_ranks.clone();
     }
 
-    /// Fits the model to the labels, and reorders the strata by it. Gives them in that order.
-    pub fn refit(&mut self, certifier: &Certifier) -> Vec<Bin> {
+    /// Fits the model to the labels, and reorders the strata by it.
+    pub fn refit(&mut self, certifier: &Certifier) {
         let labels = certifier.labels();
         for (row, matched) in
             labels.examples(std::mem::replace(&mut self.examples, labels.answers()))
@@ -99,16 +123,34 @@ impl Strata {
             .iter_mut()
             .zip(&fit)
             .for_each(|(stratum, &log_odds)| stratum.log_odds = log_odds);
-        self.order = (0..fit.len()).filter(|&index| self.strata[index].open > 0).collect();
-        self.order.make_contiguous().sort_by(|&a, &b| fit[b].total_cmp(&fit[a]));
-        self.order
-            .iter()
-            .map(|&index| Bin {
-                rows: self.strata[index].open as f64,
-                rate: sigmoid(fit[index]),
-                calls: self.evidence[index].calls,
-            })
-            .collect()
+        self.all_in_order = (0..fit.len()).collect();
+        self.all_in_order.sort_by(|&a, &b| fit[b].total_cmp(&fit[a]));
+        let has_open = |index: &usize| self.strata[*index].open > 0;
+        self.order = self.all_in_order.iter().copied().filter(has_open).collect();
+    }
+
+    /// The open rows as the last fit sees them, likeliest first, were the rows in `more` open too.
+    /// Each of those stands for a number of rows.
+    pub fn bins(&self, tail: Tail, more: impl Iterator<Item = (u32, u64)>) -> Vec<Bin> {
+        let mut open: Vec<u64> = self.strata.iter().map(|stratum| stratum.open).collect();
+        more.for_each(|(row, rows)| open[usize::from(self.of_row[row as usize])] += rows);
+        let whole = |&index: &usize| {
+            let (stratum, Evidence { calls, matches, .. }) =
+                (&self.strata[index], self.evidence[index]);
+            Bin {
+                rows: stratum.all_ranks.len() as f64,
+                rate: sigmoid(stratum.log_odds),
+                calls,
+                matches,
+            }
+        };
+        let mut bins: Vec<Bin> = self.all_in_order.iter().map(whole).collect();
+        tail.apply(&mut bins);
+        bins.iter_mut()
+            .zip(&self.all_in_order)
+            .for_each(|(bin, &index)| bin.rows = open[index] as f64);
+        bins.retain(|bin| bin.rows > 0.0);
+        bins
     }
 
     /// The rows from a side's end, the likeliest to match or the least likely. The first is open,
@@ -151,17 +193,23 @@ impl Strata {
         }
     }
 
-    /// The strata of `draws` rows spread evenly over a window, given in open rows from the top.
-    /// With no window they are spread over all open rows, most thickly where the model is in doubt.
-    pub fn spread(&self, window: Option<Range<f64>>, draws: f64, rng: &mut StdRng) -> Vec<usize> {
+    /// The strata of `draws` open rows.
+    pub fn spread(&self, focus: Focus, draws: f64, rng: &mut StdRng) -> Vec<usize> {
         let mut above = 0.0;
+        let likely = self.strata.iter().filter(|stratum| stratum.log_odds > 0.0);
+        let closed: f64 =
+            likely.map(|stratum| stratum.all_ranks.len() as f64 - stratum.open as f64).sum();
         let weigh = |&index: &usize| {
             let Stratum { open, log_odds, .. } = self.strata[index];
             let start = above;
             above += open as f64;
-            match &window {
-                Some(window) => (above.min(window.end) - start.max(window.start)).max(0.0),
-                None => open as f64 * (sigmoid(log_odds) * sigmoid(-log_odds)).sqrt(),
+            match &focus {
+                Focus::Window(window) => (above.min(window.end) - start.max(window.start)).max(0.0),
+                Focus::Doubt => open as f64 * (sigmoid(log_odds) * sigmoid(-log_odds)).sqrt(),
+                Focus::Below(depth) => {
+                    let mass = |rows: f64| (rows.max(*depth) + closed + 1.0).powf(THINNING);
+                    mass(above) - mass(start)
+                }
             }
         };
         let weights: Vec<f64> = self.order.iter().map(weigh).collect();

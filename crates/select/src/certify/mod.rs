@@ -135,7 +135,7 @@ impl<'l, 'o> Certifier<'l, 'o> {
         }
     }
 
-    /// Starts a side's one sweep, and charges the risk of its ladder.
+    /// Starts a side's sweep, and charges the risk of its ladder. Any earlier one was abandoned.
     pub fn start(&mut self, side: Side, ladder: Vec<Rung>) {
         assert!(self.sweeps[side as usize].ladder.is_empty() && ladder.len() <= Place::MAX_RUNGS);
         assert!(ladder.iter().all(|rung| rung.catches > 0));
@@ -163,6 +163,19 @@ impl<'l, 'o> Certifier<'l, 'o> {
                     *place = Place::default();
                     self.open.set(row as usize, self.labels.get(row).is_none());
                 }
+            }
+        }
+    }
+
+    /// Gives up a side's whole sweep, so that another can start. Its claims go, its unseen rows are
+    /// open again, and its risk stays spent.
+    pub fn abandon(&mut self, side: Side) {
+        assert!(self.cut_recall == 0.0, "a cut cannot be given up");
+        self.sweeps[side as usize] = Sweep::default();
+        for (row, place) in (0..).zip(&mut self.passed) {
+            if place.get().is_some_and(|(passed_by, _)| passed_by == side) {
+                *place = Place::default();
+                self.open.set(row as usize, self.labels.get(row).is_none());
             }
         }
     }
@@ -210,8 +223,23 @@ impl<'l, 'o> Certifier<'l, 'o> {
         Ok(())
     }
 
+    /// The rungs that a side's sweep has yet to finish, with the catches that each has left.
+    pub fn rungs_left(&self, side: Side) -> impl Iterator<Item = Rung> {
+        self.sweeps[side as usize].rungs_left()
+    }
+
     pub fn bounds(&self) -> Bounds {
-        let [accept, reject] = &self.sweeps;
+        self.bounds_of(self.sweeps.each_ref())
+    }
+
+    /// The bounds if a side's sweep were abandoned.
+    pub fn bounds_without(&self, side: Side) -> Bounds {
+        let (none, mut sweeps) = (Sweep::default(), self.sweeps.each_ref());
+        sweeps[side as usize] = &none;
+        self.bounds_of(sweeps)
+    }
+
+    fn bounds_of(&self, [accept, reject]: [&Sweep; 2]) -> Bounds {
         let wrong = accept.errors();
         Bounds {
             right: self.labels.confirmed() + accept.unseen() - wrong,
@@ -236,5 +264,53 @@ impl<'l, 'o> Certifier<'l, 'o> {
             bounds.precision(accepted),
             bounds.recall(bounds.open - accepted),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Oracle, Population};
+
+    const ROWS: u32 = 40;
+    const MATCHES: u64 = 20;
+    const RISK: f64 = 0.1;
+
+    struct EvenRows;
+
+    impl Oracle for EvenRows {
+        fn evaluate(&mut self, rows: &[u32], _: Option<usize>, answers: &mut Vec<bool>) {
+            answers.extend(rows.iter().map(|row| row % 2 == 0));
+        }
+    }
+
+    /// Plays a planner that knows the matches, always claims one too few, and begins again at each catch.
+    fn proves_a_false_claim(seed: u64) -> bool {
+        let (population, mut oracle) = (Population::distinct(vec![0.0; ROWS as usize]), EvenRows);
+        let mut labels = Labels::new(&population, &mut oracle, None);
+        let mut certifier = Certifier::new(&mut labels, RISK, &mut StdRng::seed_from_u64(seed));
+        (0..3).any(|_| {
+            let hidden = MATCHES - certifier.bounds().right;
+            let rate = 1.0 - (certifier.risk_left() / 2.0).powf(1.0 / hidden as f64);
+            certifier.start(Side::Reject, vec![Rung { rate, catches: 1, bound: hidden - 1 }]);
+            while certifier.is_sweeping(Side::Reject) && certifier.bounds().open > 0 {
+                certifier.offer(Side::Reject, 0..ROWS, 1, &mut Vec::new()).unwrap();
+            }
+            let Bounds { right, lost, open, .. } = certifier.bounds();
+            certifier.abandon(Side::Reject);
+            let reopened = (0..ROWS).filter(|&row| certifier.is_open(row)).count() as u64;
+            assert_eq!([reopened, certifier.bounds().open], [certifier.labels().unseen(); 2]);
+            right + lost + open < MATCHES
+        })
+    }
+
+    #[test]
+    fn abandoned_sweeps_share_one_risk() {
+        let (runs, most) = (10_000, 1000);
+        let misses = (0..runs).filter(|&seed| proves_a_false_claim(seed)).count();
+        assert!(
+            (most * 3 / 4..=most).contains(&misses),
+            "{misses} misses in {runs} runs; at most {most} are allowed"
+        );
     }
 }

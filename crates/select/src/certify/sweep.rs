@@ -60,9 +60,17 @@ impl Sweep {
         self.ladder.iter().map(|rung| rung.rate).fold(0.0, f64::max)
     }
 
+    pub fn rungs_left(&self) -> impl Iterator<Item = Rung> {
+        let mut caught = self.caught;
+        let left = move |rung: &Rung| Rung {
+            catches: rung.catches - std::mem::take(&mut caught),
+            ..*rung
+        };
+        self.ladder[self.rung..].iter().map(left)
+    }
+
     pub fn catches_left(&self) -> usize {
-        let rungs = &self.ladder[self.rung..];
-        rungs.iter().map(|rung| rung.catches as usize).sum::<usize>() - self.caught as usize
+        self.rungs_left().map(|rung| rung.catches as usize).sum()
     }
 
     pub fn unseen(&self) -> u64 {

@@ -36,6 +36,25 @@ fn rare_matches_cost_little_more_than_their_floor() {
 }
 
 #[test]
+fn a_good_proxy_costs_little_more_than_the_floor_on_a_large_table() {
+    let request = request(Some(0.9), Some(0.9), 0.95, None, "auto");
+    for (matches, deviations) in [(300, 50.0), (3000, 50.0), (300, 5.0), (30_000, 5.0)] {
+        let floor = 300_000.0 * (1.0 - 0.05_f64.powf(1.0 / (matches / 9 + 1) as f64));
+        let runs = Table::separated(300_000, matches, deviations).runs(&request, 4);
+        let cost = runs.iter().map(|run| run.report.calls as f64).sum::<f64>() / 4.0;
+        assert!(cost < 1.5 * floor + 1500.0, "{matches} at {deviations}: {cost} against {floor}");
+    }
+}
+
+/// The first sweep counts on clean rows. If it were kept, its first catches would leave most of
+/// the table to be evaluated.
+#[test]
+fn a_few_scattered_matches_cost_a_second_sweep_and_not_the_table() {
+    let cost = calls(&Table::ranked(200_000, |row| row < 2000 || row % 4000 == 2345));
+    assert!(cost < 20_000.0, "{cost}");
+}
+
+#[test]
 fn a_reversed_proxy_is_as_good() {
     let mut table = Table::calibrated(5000, 4);
     let forward = calls(&table);
@@ -52,7 +71,7 @@ fn matches_at_both_ends_are_both_found() {
 #[test]
 fn a_useless_proxy_still_saves_the_tolerance() {
     let cost = calls(&Table::ranked(10_000, |row| row % 3 == 0));
-    assert!(cost < 9100.0, "{cost}");
+    assert!(cost < 9200.0, "{cost}");
 }
 
 #[test]
