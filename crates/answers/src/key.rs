@@ -70,7 +70,9 @@ pub fn first_rows(keys: &[Key], poll: &mut dyn FnMut()) -> Option<Vec<u32>> {
         }
     }
     let mut firsts: Vec<u32> = Vec::with_capacity(keys.len());
-    let (mut seen, mut suspects): (HashTable<u32>, Vec<u8>) = Default::default();
+    // Nearly every class that was met twice has two keys, or one that is repeated.
+    let shared: usize = classes.iter().map(|byte| (byte >> 4).count_ones() as usize).sum();
+    let (mut seen, mut suspects) = (HashTable::<u32>::with_capacity(2 * shared), Vec::<u8>::new());
     for lot in keys.chunks(POLL_ROWS) {
         poll();
         suspects.clear();
