@@ -11,6 +11,8 @@ use rand::seq::SliceRandom;
 const BUCKET_ROWS: usize = 2048;
 const MAX_BUCKETS: usize = 1023;
 const SAMPLES_PER_BUCKET: usize = 4;
+/// The binary searches that go in step, so that none waits for its own last comparison.
+const LANES: usize = 8;
 /// The rows that are dealt between two chances to cancel.
 const POLL_ROWS: usize = 1 << 16;
 
@@ -95,15 +97,26 @@ fn deal(scores: &[f64], rng: &mut StdRng, poll: &mut dyn FnMut()) -> (Vec<u32>, 
     sample.sort_unstable();
     let mut dividers: Vec<u64> = sample.into_iter().step_by(SAMPLES_PER_BUCKET).collect();
     dividers.dedup();
+    let mut padded = dividers.clone();
+    padded.resize((dividers.len() + 1).next_power_of_two(), u64::MAX);
 
     let mut buckets: Vec<u16> = Vec::with_capacity(scores.len());
     for scores in scores.chunks(POLL_ROWS) {
         poll();
-        buckets.extend(scores.iter().map(|&score| {
-            let key = descending_key(score);
-            let before = dividers.partition_point(|&divider| divider < key);
-            2 * before as u16 + u16::from(dividers.get(before) == Some(&key))
-        }));
+        for scores in scores.chunks(LANES) {
+            let keys: [u64; LANES] =
+                std::array::from_fn(|lane| scores.get(lane).map_or(0, |&own| descending_key(own)));
+            let mut before = [0; LANES];
+            for step in (0..padded.len().ilog2()).rev().map(|bit| 1 << bit) {
+                for (before, key) in before.iter_mut().zip(keys) {
+                    *before += usize::from(padded[*before + step - 1] < key) * step;
+                }
+            }
+            let bucket = |lane: usize| {
+                2 * before[lane] as u16 + u16::from(dividers.get(before[lane]) == Some(&keys[lane]))
+            };
+            buckets.extend((0..scores.len()).map(bucket));
+        }
     }
     let mut places = vec![0; 2 * dividers.len() + 1];
     buckets.iter().for_each(|&bucket| places[usize::from(bucket)] += 1);
