@@ -12,9 +12,10 @@ use crate::session::Session;
 const TRIES: usize = 5;
 const WORK_MEM: f64 = 4.0 * 1024.0 * 1024.0;
 /// What the predicate reads, and the predicate. Each is true of the same rows.
-const PREDICATES: [(&str, &str); 3] = [
+const PREDICATES: [(&str, &str); 4] = [
     ("a boolean", "label"),
     ("a boolean and a unique integer", "label AND id > 0"),
+    ("two floats", "draw < score"),
     ("a boolean and unique text", "label AND body <> ''"),
 ];
 
@@ -50,8 +51,8 @@ fn free_predicate(session: &mut Session) -> Result<()> {
     for rows in [1_000_000, 10_000_000] {
         session.client.batch_execute(&format!(
             "SELECT setseed(0); DROP TABLE IF EXISTS big;
-             CREATE TABLE big AS SELECT id, score, random() < score AS label, md5(id::text) AS body
-             FROM (SELECT id, random() ^ 4 AS score FROM generate_series(1, {rows}) id) scored"
+             CREATE TABLE big AS SELECT id, score, draw, draw < score AS label, md5(id::text) AS body
+             FROM (SELECT id, random() ^ 4 AS score, random() AS draw FROM generate_series(1, {rows}) id) scored"
         ))?;
         for command in ["VACUUM ANALYZE big", "CHECKPOINT"] {
             session.client.batch_execute(command)?;
