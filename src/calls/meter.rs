@@ -65,7 +65,7 @@ pub struct Journal {
     /// The next of them, and where a pass starts.
     cursor: usize,
     start: usize,
-    known: Vec<(Key, Owned)>,
+    known: HashMap<Key, Owned>,
     /// The row's answer must not be kept: a model gave it no answer, or one that expires sooner.
     pub is_fleeting: bool,
 }
@@ -296,8 +296,7 @@ impl Meter {
     }
 
     fn known(&self, terms: &Terms, key: Key) -> Option<Owned> {
-        let own =
-            self.journal.borrow().known.iter().find(|own| own.0 == key).map(|own| own.1.clone());
+        let own = self.journal.borrow().known.get(&key).cloned();
         own.or_else(|| {
             self.shared.borrow().0.get(&key).filter(|_| terms.sharing == Sharing::Node).cloned()
         })

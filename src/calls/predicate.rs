@@ -43,14 +43,15 @@ impl<'q> Predicate<'q> {
     ) -> Self {
         let output = node.plan().plan().targetlist().into_iter().map(|entry| entry.expr());
         let elsewhere = Vec::from_iter(output.chain(others.iter().map(|own| own.source())));
-        let sites = Sites::new(predicate, &elsewhere, registrations);
+        let mut sites = Sites::new(predicate, &elsewhere, registrations);
         let (parts, compile) = (predicate.conjuncts(), node.compiler());
+        let compiled = Vec::from_iter(parts.iter().copied().map(compile));
+        compiled.iter().for_each(|part| sites.survey(part));
         let (mut is_metered, mut batch_size, mut is_in_output) = (false, None, false);
         let concurrency = models.iter().map(ModelCall::concurrency).max();
-        let metered = |&part: &Node<'q>| {
-            let compiled = compile(part);
-            let is_replayed = sites.has_batch(part) && can_be_replayed(&compiled);
-            compiled.intercept(&mut |site| {
+        for part in &compiled {
+            let is_replayed = sites.has_batch(part.source()) && can_be_replayed(part);
+            part.intercept(&mut |site| {
                 let terms = sites.terms(site, is_replayed)?;
                 is_metered |= terms.is_paid;
                 let is_concurrent = terms.model.is_some() && terms.is_replayed;
@@ -59,9 +60,7 @@ impl<'q> Predicate<'q> {
                 );
                 Some(meter.handler(terms))
             });
-            compiled
-        };
-        let compiled = parts.iter().map(metered).collect();
+        }
         let outside = |site| Some(meter.handler(sites.terms_outside(site)?));
         others.iter().for_each(|other| other.intercept(&mut |site| outside(site)));
         node.intercept_output(&mut |site| outside(site).inspect(|_| is_in_output = true));
@@ -142,12 +141,13 @@ fn is_true(part: &Expression, row: &Slot) -> Option<bool> {
 pub(super) fn can_be_replayed(part: &Expression) -> bool {
     let mut is_repeatable = true;
     part.intercept(&mut |site| {
+        let is_free = !pg::is_defined_by_user(site.function) || pg::is_native(site.function);
         let most = if pg::is_defined_by_user(site.function) {
             Volatility::Immutable
         } else {
             Volatility::Stable
         };
-        is_repeatable &= !site.is_in_subquery || pg::volatility(site.function) <= most;
+        is_repeatable &= !site.is_in_subquery || is_free && pg::volatility(site.function) <= most;
         None
     });
     is_repeatable

@@ -4,6 +4,7 @@ SET approx.seed = 1;
 SELECT calls_made() >= 0;
 CREATE FUNCTION stars(id int) RETURNS int LANGUAGE plpgsql AS $$ BEGIN PERFORM paid(id); RETURN id % 5; END $$;
 CREATE FUNCTION halved(id int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN RETURN id / 2; END $$;
+CREATE FUNCTION judged(id int) RETURNS boolean LANGUAGE plpgsql IMMUTABLE AS $$ BEGIN RETURN paid(id); END $$;
 CREATE FUNCTION alike(a int, b int) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN RETURN stars(a) = b; END $$;
 CREATE OPERATOR === (FUNCTION = alike, LEFTARG = int, RIGHTARG = int);
 -- Whether 100 rows give what the plain query gives, then the calls that are reported, and the real ones.
@@ -24,7 +25,8 @@ SELECT counted(predicate) FROM unnest(ARRAY[
     'CASE WHEN stars(id) > 3 THEN true ELSE stars(id) = 0 END', 'paid(id) OR paid(id + 1000)', 'paid(id) AND stars(id) = 1',
     'stars(id) > stars(-id)', 'id <= 40 AND paid(id)', 'paid(halved(id))', 'id === ANY (ARRAY[1, 2])', 'id > 0 AND paid(kind)',
     'EXISTS (SELECT FROM kind WHERE kind < 2 AND alike(id, kind.kind))', '(SELECT bool_or(alike(id, kind.kind)) FROM kind WHERE kind < 2)',
-    '(SELECT is_paid FROM paid(id) is_paid)', 'id > (SELECT sum(stars(kind)) FROM kind WHERE kind < 20)'
+    '(SELECT is_paid FROM paid(id) is_paid)', 'id > (SELECT sum(stars(kind)) FROM kind WHERE kind < 20)',
+    '(SELECT stars(id)) BETWEEN 1 AND 3', '(SELECT judged(id)) AND id > 0', 'judged(id) AND paid(kind)'
 ]) predicate;
 -- Compiled code and the tracking of functions make no difference.
 SET jit_above_cost = 0;
@@ -87,4 +89,4 @@ ROLLBACK;
 SELECT calls_made();
 
 DROP OPERATOR === (int, int);
-DROP FUNCTION counted, of_kind, coin, all_stars, alike, halved, stars;
+DROP FUNCTION counted, of_kind, coin, all_stars, alike, judged, halved, stars;
