@@ -3,6 +3,7 @@
 //! A case is made from its seed alone. `GENERATED_ROUNDS` multiplies the number of cases, and
 //! `GENERATED_SEED` runs just one of them.
 
+mod bills;
 mod grammar;
 mod histories;
 mod pages;
