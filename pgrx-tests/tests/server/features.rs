@@ -24,6 +24,13 @@ const SIDES: &str = "
     FROM a ORDER BY random();
     CREATE FUNCTION same(a int, b int) RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN PERFORM nextval('calls'); RETURN a = b; END $$;";
 
+/// The calls since this was last asked.
+fn spent(client: &mut Client) -> i64 {
+    let spent = calls(client);
+    client.batch_execute("SELECT setval('calls', 0)").unwrap();
+    spent
+}
+
 fn temporary_files(client: &mut Client) -> i64 {
     number(
         client,
@@ -41,8 +48,8 @@ fn features_that_spill_select_the_same_rows() {
         let mut run = |memory: &str| {
             client.batch_execute(&format!("SET approx.max_feature_memory = '{memory}'")).unwrap();
             let plan = rows(&mut client, &format!("EXPLAIN (ANALYZE, BUFFERS) {query}")).concat();
-            assert!(calls(&mut client) < 3000, "{feature}");
-            (plan.contains("temp read"), rows(&mut client, &query), calls(&mut client))
+            assert!(spent(&mut client) < 3000, "{feature}");
+            (plan.contains("temp read"), rows(&mut client, &query), spent(&mut client))
         };
         let (kept, spilled) = (run("1GB"), run("4MB"));
         assert_eq!((kept.0, spilled.0), (false, true), "{feature}");
@@ -110,14 +117,14 @@ fn a_join_is_ranked_by_the_likeness_of_its_sides() {
             "SELECT count(*) FILTER (WHERE a.id = b.id) FROM {from} WHERE approx.filter(same(a.id, b.id), 0.9, 0.8, features => ROW({features}))"
         );
         assert!(number(&mut client, &query) >= 240, "{features}");
-        calls(&mut client)
+        spent(&mut client)
     };
     // Of the 90,000 pairs, any proof audits 3,500.
     for features in
         ["a.name, b.title", "b.price, a.price", "a.day, b.day", "a.embedding, b.embedding"]
     {
         let calls = run("a, b", features);
-        assert!(calls < 30_000, "{features}: {calls}");
+        assert!(calls < 12_000, "{features}: {calls}");
     }
     let nearest = "a, LATERAL (SELECT * FROM b ORDER BY abs(b.price - a.price) LIMIT 20) b";
     assert!(run(nearest, "a.name, b.title") < 1500);

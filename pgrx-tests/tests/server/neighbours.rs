@@ -105,7 +105,8 @@ fn a_standby_selects_and_recalls_but_stores_nothing() {
         client
             .batch_execute("SET default_transaction_read_only = on; SET work_mem = '64kB'")
             .unwrap();
-        for _ in 0..2 {
+        // A read-only transaction on the primary does store them.
+        for reused in [100, if port == MAIN { 300 } else { 100 }] {
             assert_eq!(
                 number(&mut client, "SELECT count(*) FROM t WHERE approx.filter(pure(id))"),
                 100
@@ -114,7 +115,7 @@ fn a_standby_selects_and_recalls_but_stores_nothing() {
                 &mut client,
                 "SELECT calls, answers_reused, pg_is_in_recovery() FROM approx.last_run",
             );
-            assert_eq!(report, [format!("200|100|{is_standby}")]);
+            assert_eq!(report, [format!("{}|{reused}|{is_standby}", 300 - reused)]);
         }
         let spilled = "SELECT count(padding) FROM (SELECT id, repeat('x', 1000 + id) AS padding FROM t OFFSET 0) t WHERE approx.filter(id % 3 = 0)";
         assert_eq!(number(&mut client, spilled), 100);
