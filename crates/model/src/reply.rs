@@ -52,10 +52,10 @@ fn completion(task: &Task, choice: &Value) -> Result<Answer, Setback> {
     let tokens = choice["logprobs"]["content"].as_array().filter(|tokens| !tokens.is_empty());
     let answer = match (task, tokens) {
         // A score needs only one token, so a limit on them does no harm.
-        (Task::Score { .. }, Some(tokens)) if ending != "content_filter" => {
-            probability(tokens).map(Answer::Probability)
+        (Task::Score { .. }, Some(tokens)) if !["content_filter", "abort"].contains(&ending) => {
+            probability(tokens, &content, ending == "length").map(Answer::Probability)
         }
-        _ if ["length", "content_filter"].contains(&ending) => {
+        _ if ["length", "content_filter", "abort"].contains(&ending) => {
             return none(NoAnswer::CutShort(ending.to_owned()));
         }
         _ if content.trim().is_empty() => return none(NoAnswer::Empty),
@@ -92,20 +92,25 @@ fn word(token: &Value) -> String {
 }
 
 /// The probability of yes as against no, at the token where the model answers.
-fn probability(tokens: &[Value]) -> Option<f64> {
+fn probability(tokens: &[Value], content: &str, is_cut_short: bool) -> Option<f64> {
     let all = String::from_iter(tokens.iter().map(spelling));
-    let (start, mut offset) = (text::end_of_thoughts(&all)?, 0);
+    // The tokens may also spell reasoning that the endpoint has taken out of the content.
+    let shown = all.rfind(content.trim()).filter(|_| !content.trim().is_empty());
+    let (start, mut offset) = (text::end_of_thoughts(&all)?.max(shown.unwrap_or(0)), 0);
     let said = Vec::from_iter(tokens.iter().skip_while(|token| {
         offset += spelling(token).len();
         offset <= start
     }));
     // In a reply that wanders, a later "no" is not the answer, but the first word could have been.
-    let is_clear = text::truth(&all).is_some();
+    let is_clear = text::truth(&all[start..]).is_some();
     let mut answers =
         said.iter().filter(|token| is_clear && text::truth_of(&word(token)).is_some());
     let is_in_front = |word: String| ["", "answer", "final"].contains(&word.as_str());
     let first = said.iter().find(|token| !is_in_front(word(token)))?;
     let is_direct = text::truth_of(&word(first)).is_some();
+    if text::declines(&all[start..]) || is_direct && !is_clear && !is_cut_short {
+        return None;
+    }
     let token = if is_direct { first } else { answers.next_back().unwrap_or(first) };
 
     let mut rivals = Vec::from_iter(token["top_logprobs"].as_array().into_iter().flatten());

@@ -19,19 +19,56 @@ const LEAD_INS: [&str; 7] = [
     "answer is",
     "answer",
 ];
-const INABILITIES: [&str; 6] =
-    ["i cannot", "i can't", "i can not", "i won't", "i'm unable to", "i am unable to"];
-const DECLINED: [&str; 9] =
-    ["help", "assist", "answer", "determine", "tell", "say", "comply", "provide", "do that"];
-const DOUBTS: [&str; 8] = [
+/// A reply declines if one of these comes before one of the next, or ends a clause.
+const INABILITIES: [&str; 10] = [
+    "i cannot",
+    "i can't",
+    "i can not",
+    "i won't",
+    "i will not",
+    "unable to",
+    "not able to",
+    "impossible to",
+    "not possible to",
+    "no way to",
+];
+const DECLINED: [&str; 18] = [
+    "help",
+    "assist",
+    "answer",
+    "determine",
+    "tell",
+    "say",
+    "comply",
+    "provide",
+    "do that",
+    "classify",
+    "judge",
+    "assess",
+    "evaluate",
+    "decide",
+    "know",
+    "process",
+    "respond",
+    "engage",
+];
+const DOUBTS: [&str; 16] = [
     "i'm not sure",
     "i am not sure",
     "i don't know",
     "i do not know",
     "i'm sorry",
+    "i am sorry",
+    "i apologize",
     "as an ai",
     "cannot be determined",
+    "can't be determined",
     "not enough information",
+    "not enough context",
+    "insufficient information",
+    "insufficient context",
+    "no text to",
+    "no text was",
 ];
 
 /// One line of at most so many characters, and an ellipsis if there were more.
@@ -60,7 +97,10 @@ fn conclusion(reply: &str) -> Option<String> {
     let text = text.replace("<answer>", "").replace("</answer>", "");
     let Ok(Value::Object(fields)) = serde_json::from_str(&text) else { return Some(text) };
     let named = fields.iter().find(|(name, _)| name.eq_ignore_ascii_case("answer"));
-    let is_complaint = |name: &str| ["error", "refusal", "refused"].contains(&name);
+    let is_complaint = |name: &str| {
+        let name = name.to_ascii_lowercase();
+        ["error", "refus", "answer"].iter().any(|part| name.contains(part))
+    };
     let sole = fields.iter().next().filter(|(name, _)| fields.len() == 1 && !is_complaint(name));
     match named.or(sole)?.1 {
         Value::String(text) => Some(text.clone()),
@@ -86,11 +126,25 @@ fn without_lead_in(text: &str) -> &str {
     rest.unwrap_or(text).trim_start_matches(|own| is_markup(own) || own == ':')
 }
 
-fn declines(text: &str) -> bool {
-    let follows = |start: &str| {
-        let mut rests = text.split(start).skip(1);
-        rests.any(|rest| DECLINED.iter().any(|verb| rest.trim_start().starts_with(verb)))
+/// Lower-case text without what it quotes of the row. One word in quotes may be the answer itself.
+fn without_quotations(text: &str) -> String {
+    let parts = Vec::from_iter(text.split(['"', '“', '”']));
+    let is_quoted = |place: usize| {
+        place % 2 == 1 && place + 1 < parts.len() && place > usize::from(parts[0].trim().is_empty())
     };
+    let is_kept = |&(place, part): &(usize, &&str)| !is_quoted(place) || words(part).len() < 2;
+    Vec::from_iter(parts.iter().enumerate().filter(is_kept).map(|own| *own.1)).join("\"")
+}
+
+/// Whether a reply says that the model cannot or will not answer.
+pub(crate) fn declines(reply: &str) -> bool {
+    let text = without_quotations(&lower_case(reply));
+    let is_declined = |rest: &str| {
+        let rest = rest.trim_start_matches(' ');
+        !rest.starts_with(char::is_alphanumeric)
+            || DECLINED.iter().any(|verb| rest.starts_with(verb))
+    };
+    let follows = |start: &str| text.split(start).skip(1).any(is_declined);
     DOUBTS.iter().any(|doubt| text.contains(doubt)) || INABILITIES.into_iter().any(follows)
 }
 
@@ -115,16 +169,17 @@ fn clauses(text: &str) -> Vec<Vec<&str>> {
 
 /// The yes or no that a reply starts with, or that is its last sentence.
 pub(crate) fn truth(reply: &str) -> Option<bool> {
-    let text = lower_case(&conclusion(reply)?);
+    let text = without_quotations(&lower_case(&conclusion(reply)?));
     let clauses = clauses(&text);
-    let opening = match clauses.first()?[..] {
-        // "No idea" and "no way to tell" do not say no.
+    // "No idea" and "no way to tell" do not say no.
+    let says = |clause: &[&str]| match *clause {
         [word]
         | [word @ ("yes" | "no"), "it" | "it's" | "this" | "that" | "the" | "because", ..] => {
             truth_of(word)
         }
         _ => None,
     };
+    let opening = says(clauses.first()?);
     let closing = || {
         let mut sentences = text.rsplit(['.', '!', '?', '\n']).filter(|own| !words(own).is_empty());
         match words(without_lead_in(sentences.next()?))[..] {
@@ -134,10 +189,8 @@ pub(crate) fn truth(reply: &str) -> Option<bool> {
     };
     let answer = opening.or_else(closing)?;
     let opposite = if answer { "no" } else { "yes" };
-    let contradicts = |clause: &Vec<&str>| match clause[..] {
-        [word] => truth_of(word) == Some(!answer),
-        _ => clause.last() == Some(&opposite),
-    };
+    let contradicts =
+        |clause: &Vec<&str>| says(clause) == Some(!answer) || clause.last() == Some(&opposite);
     (!clauses.iter().any(contradicts) && !declines(&text)).then_some(answer)
 }
 

@@ -42,6 +42,7 @@ fn yes_and_no_are_read_however_they_are_dressed() {
         "<answer>@</answer>",
         r#"{"reason": "no, yes", "answer": "@"}"#,
         "```json\n{\"spam\": \"@\"}\n```",
+        "@. The customer says \"I don't know why\".",
         "@, the writer says \"I can't log in\".",
     ];
     for (word, truth) in
@@ -70,6 +71,15 @@ fn what_is_unclear_is_never_no() {
         "Nobody knows",
         "Yesterday it was",
         "No idea.",
+        "No, I can't classify this content.",
+        "No, I'm not able to help with that.",
+        "No, sorry, I can't.",
+        "No. Unable to determine.",
+        "No (insufficient information)",
+        "No, it is impossible to tell.",
+        "No, wait. Yes it is spam.",
+        "No — there is no text to judge.",
+        r#"{"can_answer": false}"#,
         "No way to tell",
         "No-reply addresses vary",
         "Yes and no",
@@ -206,6 +216,9 @@ fn a_score_is_the_share_of_yes_where_the_model_answers() {
     );
     assert_eq!(scored(&[&[("No", 0.99)]], "stop"), Some(0.01));
     assert_eq!(scored(&[&sure("I have"), &sure(" no"), &sure(" idea")], "stop"), None);
+    assert_eq!(scored(&[&[("No", 0.9), ("Yes", 0.1)], &sure(" idea")], "stop"), None);
+    assert_eq!(scored(&[&[("I", 0.99), ("No", 0.005)], &sure(" cannot help")], "stop"), None);
+    assert_eq!(scored(&[answer], "abort"), None);
     assert_eq!(given(score(), Reply::saying("Yes")).failure.unwrap().cause, Cause::NoLogprobs);
 }
 
