@@ -22,7 +22,7 @@ fn run<'a, const N: usize>(function: Function, call: Arguments<'a>) -> Value<'a>
     let task = function.task(&arguments).unwrap_or_else(|problem| problem.raise());
     let mut answer = None;
     if let Some(input) = function.input(&arguments) {
-        let mut window = Window::open(model, pg::portal_borrows_rights());
+        let mut window = Window::open(model, call.may_borrow_rights());
         window.submit(0, &Rc::new(task), input);
         while !window.is_idle() {
             answer = answer.or(window.advance(Duration::MAX).ended.pop().and_then(|ended| ended.1));

@@ -4,20 +4,27 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys;
 
-use super::{Arguments, is_borrowed, items, readers};
+use super::{Arguments, is_borrowed, is_superuser, items, readers};
 use crate::error::boundary;
 
-/// Whether the client's statement reads a relation with rights that the caller lacks, as through a view.
-pub fn portal_borrows_rights() -> bool {
-    // SAFETY: an active portal holds its plans.
-    unsafe {
-        let plans =
-            pg_sys::ActivePortal.as_ref().map(|portal| items::<pg_sys::PlannedStmt>(portal.stmts));
-        plans.into_iter().flatten().flat_map(|plan| readers(plan)).any(is_borrowed)
-    }
-}
-
 impl Arguments<'_> {
+    /// Whether the arguments may come from rows that the caller could not read, as through a view.
+    /// Only the plan of the client's own statement can be looked at, so any other may.
+    pub fn may_borrow_rights(self) -> bool {
+        // SAFETY: an active portal holds its plans, and a call's memory lasts through the call.
+        let (plans, is_portals_own) = unsafe {
+            let Some(portal) = pg_sys::ActivePortal.as_ref() else { return !is_superuser() };
+            let executor = (*(*self.as_ptr()).flinfo).fn_mcxt;
+            (items::<pg_sys::PlannedStmt>(portal.stmts), (*executor).parent == portal.portalContext)
+        };
+        // SAFETY: as above.
+        let may_borrow = |plan: *mut pg_sys::PlannedStmt| unsafe {
+            !(*plan).utilityStmt.is_null() || readers(plan).into_iter().any(is_borrowed)
+        };
+        !is_superuser()
+            && (!is_portals_own || plans.is_empty() || plans.into_iter().any(may_borrow))
+    }
+
     /// Runs `work` once the expression that makes this call is done with, which is usually when its
     /// statement ends, in success or not. `work` must raise no error. Only the first of a call site runs.
     pub fn after_last(self, work: fn()) {

@@ -86,11 +86,25 @@ fn an_error_quotes_no_row_that_the_client_cannot_read() {
            CREATE FUNCTION judge() RETURNS boolean SECURITY DEFINER RETURN (SELECT approx.ask('m', 'Spam?', body) FROM mail);
            GRANT SELECT ON judged, failed, filtered TO onlooker";
     let database = Database::new("model_hidden", "", &setup);
-    for query in ["TABLE judged", "TABLE failed", "TABLE filtered", "SELECT judge()"] {
+    for query in [
+        "TABLE judged",
+        "TABLE failed",
+        "TABLE filtered",
+        "SELECT judge()",
+        "EXPLAIN ANALYZE TABLE judged",
+        "CREATE TEMP TABLE own AS TABLE judged",
+        "DO $$ BEGIN PERFORM * FROM judged; END $$",
+        "SELECT query_to_xml('TABLE judged', true, true, '')",
+    ] {
         let shows = |role| {
             format!("{:?}", error(&mut database.reached(MAIN, role).connect(), query))
                 .contains("note 1")
         };
         assert!(shows("postgres") && !shows("onlooker"), "{query}");
     }
+    let own = error(
+        &mut database.reached(MAIN, "onlooker").connect(),
+        "SELECT approx.ask('m', 'Spam?', 'note 2')",
+    );
+    assert!(format!("{own:?}").contains("note 2"));
 }
