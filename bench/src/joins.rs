@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 
 use crate::figures::Figures;
+use crate::floor::floor;
 use crate::learning::cpu_seconds;
 use crate::print_table;
 use crate::session::Session;
@@ -39,8 +40,7 @@ pub fn run(session: &mut Session, runs: u32) -> Result<()> {
             .batch_execute("CREATE INDEX ON matches (left_id, right_id); ANALYZE a, b, matches")?;
         let start = cpu_seconds(&mut session.client)?;
         let mean = measure(session, features, runs)?;
-        let tolerated = (matches as f64 * (1.0 - TARGET) / TARGET).floor();
-        let floor = pairs as f64 * (1.0 - (1.0 - CONFIDENCE).powf(1.0 / (tolerated + 1.0)));
+        let floor = floor(pairs as f64, matches as f64, TARGET, CONFIDENCE);
         table.push(vec![
             set.to_owned(),
             if was_used { "no" } else { "yes" }.to_owned(),

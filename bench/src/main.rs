@@ -6,6 +6,7 @@
 mod estimates;
 mod features;
 mod figures;
+mod floor;
 mod joins;
 mod latency;
 mod learning;
@@ -25,11 +26,12 @@ use anyhow::{Context, Result, bail};
 
 use session::Session;
 
-const PARTS: [&str; 9] = [
+const PARTS: [&str; 10] = [
     "proxies",
     "features",
     "joins",
     "learning",
+    "floor",
     "scale",
     "latency",
     "prediction",
@@ -48,6 +50,7 @@ fn main() -> Result<()> {
     let mut session = Session::open(data)?;
     for part in parts {
         match part {
+            "floor" => floor::run(runs.div_ceil(20))?,
             "scale" => scale::run(&mut session)?,
             "learning" => learning::run(&mut session)?,
             "prediction" => prediction::run(&mut session)?,
