@@ -154,7 +154,8 @@ impl Key {
 pub fn parse_request(text: &str) -> Result<Map<String, Value>, String> {
     let request: Map<String, Value> = serde_json::from_str(text)
         .map_err(|error| format!("It must be a JSON object: {error}."))?;
-    let is_set = |name: &str| request.get(name).is_some_and(|value| *value != false);
+    let is_set =
+        |name: &str| request.get(name).is_some_and(|value| name != "stream" || *value != false);
     match ["model", "messages", "input", "stream"].into_iter().find(|name| is_set(name)) {
         Some(name) => Err(format!("It cannot set \"{name}\".")),
         None => Ok(request),

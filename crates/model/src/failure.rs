@@ -123,7 +123,7 @@ const INPUT_WORDS: &[&str] = &[
 /// The error in a body, in any of the shapes that servers give it.
 pub(crate) fn error_in(body: &Value) -> Option<&Value> {
     let body = body.get(0).unwrap_or(body);
-    let nested = body.get("error").filter(|error| !error.is_null());
+    let nested = body.get("error").filter(|error| !error.is_null() && **error != false);
     nested.or((body["object"] == "error").then_some(body))
 }
 

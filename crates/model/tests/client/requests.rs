@@ -44,6 +44,12 @@ fn a_request_has_the_row_apart_and_nothing_that_a_reasoning_model_refuses() {
     for bad in ["[]", "{", r#"{"stream": true}"#, r#"{"messages": []}"#] {
         assert!(parse_request(bad).is_err(), "{bad}");
     }
+    for name in ["model", "messages", "input"] {
+        for value in [json!(false), json!(null), json!("other")] {
+            assert!(parse_request(&json!({name: value}).to_string()).is_err(), "{name}: {value}");
+        }
+    }
+    assert!(parse_request(r#"{"stream": false}"#).is_ok());
 }
 
 #[test]

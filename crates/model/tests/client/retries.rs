@@ -149,3 +149,12 @@ fn answers_in_flight_outlast_a_failure() {
     assert_eq!(run.answered(), mock.count() - 1);
     assert!(run.answered() >= 15 && run.failure.unwrap().input == "note 15");
 }
+
+#[test]
+fn an_error_field_that_is_false_or_null_is_no_error() {
+    for error in [json!(false), json!(null)] {
+        let body = json!({"error": error, "choices": [{"message": {"content": "Yes"}}]});
+        let run = given(ask(), Reply::json(200, body));
+        assert_eq!((run.answered(), run.usage.requests), (1, 1));
+    }
+}
