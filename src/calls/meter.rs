@@ -191,6 +191,9 @@ impl Meter {
         if let Some(result) =
             storage.as_ref().and_then(|storage| self.recall(terms, key, storage, call))
         {
+            if let Some((_, model)) = &model {
+                model.has_answered.set(true);
+            }
             return Some(result);
         }
         let place = self.journal.borrow().place;

@@ -71,6 +71,8 @@ pub struct InUse {
     pub memory: Option<Memory>,
     /// The inputs that it gave no answer for, and that have not been warned of.
     pub unanswered: Cell<u64>,
+    /// A remembered answer was found, so the endpoint takes requests with the server's options.
+    pub has_answered: Cell<bool>,
 }
 
 /// A call of a model, as far as it is known before any row is read.
@@ -167,7 +169,8 @@ impl Models {
             let memory = model
                 .oldest_answer()
                 .map(|oldest| catalog::models::memory(&name, oldest, !self.is_explain_only));
-            let own = Rc::new(InUse { model, memory, unanswered: Cell::new(0) });
+            let (unanswered, has_answered) = Default::default();
+            let own = Rc::new(InUse { model, memory, unanswered, has_answered });
             self.used.borrow_mut().push(Rc::clone(&own));
             own
         })

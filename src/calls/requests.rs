@@ -107,6 +107,9 @@ impl Requests {
             if is_failing {
                 window.stop();
             }
+            if model.has_answered.get() {
+                window.presume_accepted();
+            }
             // Only the first waits, so that no cancel comes between a reply and its being stored.
             let progress = window.advance(std::mem::take(&mut patience));
             is_failing |= window.is_stopping();

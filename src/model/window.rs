@@ -71,6 +71,11 @@ impl Window {
         self.client().stop();
     }
 
+    /// Says that the model has answered before, so that a rejection is likely its input's doing.
+    pub fn presume_accepted(&mut self) {
+        self.client().presume_accepted();
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.state().is_stopping()
     }

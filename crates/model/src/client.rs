@@ -1,6 +1,7 @@
 //! Keeps a window of requests in flight, and refills it as each one ends.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::hash::BuildHasher;
 use std::io;
 use std::mem::{Discriminant, discriminant, take};
 use std::os::fd::RawFd;
@@ -28,6 +29,8 @@ const LOOK_UP_POLL: Duration = Duration::from_millis(2);
 const GRACE: Duration = Duration::from_secs(2);
 /// The inputs that are tried before a rejection of them all is blamed on the request.
 const MIN_BEGUN: usize = 8;
+/// The inputs in a row that are blamed for rejections which give no known reason.
+const MAX_BLAMED: usize = 8;
 const MESSAGE_LENGTH: usize = 400;
 /// The characters of an input that a message shows.
 pub const SHOWN_INPUT_LENGTH: usize = 80;
@@ -72,9 +75,11 @@ pub struct Client {
     flights: BTreeMap<usize, Flight>,
     /// With the time at which each may go again.
     retries: BTreeMap<usize, (Instant, Request)>,
-    /// Rejected before any request of their kind was accepted, so perhaps not for their inputs.
+    /// Rejected, perhaps not for their inputs. They wait for one of their kind to be accepted.
     doubtful: Vec<(Request, Failure)>,
-    accepted: Vec<Discriminant<Task>>,
+    /// The kinds that were accepted, each with hashes of the inputs that were blamed since.
+    accepted: HashMap<Discriminant<Task>, HashSet<u64>>,
+    presumes_accepted: bool,
     numbered: usize,
     replies: u64,
     is_stopping: bool,
@@ -96,7 +101,8 @@ impl Client {
             flights: BTreeMap::new(),
             retries: BTreeMap::new(),
             doubtful: Vec::new(),
-            accepted: Vec::new(),
+            accepted: HashMap::new(),
+            presumes_accepted: false,
             numbered: 0,
             replies: 0,
             is_stopping: false,
@@ -157,6 +163,13 @@ impl Client {
         self.is_stopping = true;
     }
 
+    /// Says that the endpoint has answered such requests before, which holds until [`Self::clear`].
+    pub fn presume_accepted(&mut self) {
+        if !std::mem::replace(&mut self.presumes_accepted, true) {
+            take(&mut self.doubtful).into_iter().for_each(|own| self.blame_or_hold(own.0, own.1));
+        }
+    }
+
     /// Drops all calls, at once, and is ready for others. Gives the failure that stopped them, if one did.
     pub fn clear(&mut self) -> Option<Failure> {
         take(&mut self.flights).into_keys().for_each(|number| self.transport.abort(number));
@@ -165,6 +178,7 @@ impl Client {
         self.doubtful.clear();
         self.outcomes.clear();
         self.sent.clear();
+        self.presumes_accepted = false;
         (self.is_stopping, self.looking_up_since) = (false, None);
         self.failure.take().inspect(|_| self.pace.reset())
     }
@@ -303,7 +317,6 @@ impl Client {
             }
             reading.answers
         });
-        let is_accepted = self.accepted.contains(&discriminant(&*request.task));
         match answers {
             Ok(answers) => {
                 let tickets = request.calls.iter().map(|call| call.0);
@@ -311,13 +324,24 @@ impl Client {
             }
             Err(Setback::Endpoint(failure)) => self.retry(request, failure),
             Err(_) if request.calls.len() > 1 => self.split(request),
-            Err(Setback::Doubtful(failure)) if !is_accepted => {
-                self.doubtful.push((request, failure))
-            }
-            Err(Setback::Doubtful(failure)) => {
-                self.give_up(&request, NoAnswer::Rejected(failure.message))
-            }
+            Err(Setback::Doubtful(failure)) => self.blame_or_hold(request, failure),
             Err(Setback::Input(reason)) => self.ask_again(request, reason),
+        }
+    }
+
+    /// A rejection with no known reason is the input's doing only while others are accepted.
+    fn blame_or_hold(&mut self, request: Request, failure: Failure) {
+        let kind = discriminant(&*request.task);
+        if self.presumes_accepted {
+            self.accepted.entry(kind).or_default();
+        }
+        let input = self.accepted.hasher().hash_one(&request.calls[0].1);
+        match self.accepted.get_mut(&kind) {
+            Some(blamed) if blamed.len() < MAX_BLAMED || blamed.contains(&input) => {
+                blamed.insert(input);
+                self.give_up(&request, NoAnswer::Rejected(failure.message));
+            }
+            _ => self.doubtful.push((request, failure)),
         }
     }
 
@@ -337,12 +361,12 @@ impl Client {
             .filter(|_| self.failure.is_none())
             .for_each(|flight| flight.deadline = now + timeout);
         let kind = discriminant(task);
-        if !self.accepted.contains(&kind) {
-            self.accepted.push(kind);
-            let cleared = self.doubtful.extract_if(.., |own| discriminant(&*own.0.task) == kind);
-            for (request, failure) in Vec::from_iter(cleared) {
-                self.give_up(&request, NoAnswer::Rejected(failure.message));
-            }
+        self.accepted.entry(kind).or_default().clear();
+        // One that was sent before a rejection shows that the request is good, but it may be the
+        // last that the endpoint takes. Then those that follow are held in their turn.
+        let cleared = self.doubtful.extract_if(.., |own| discriminant(&*own.0.task) == kind);
+        for (request, failure) in Vec::from_iter(cleared) {
+            self.give_up(&request, NoAnswer::Rejected(failure.message));
         }
     }
 

@@ -108,6 +108,7 @@ const INPUT_WORDS: &[&str] = &[
     "context_size",
     "context size",
     "context window",
+    "maximum model length",
     "string_above_max_length",
     "max_tokens_per_request",
     "too large to process",
@@ -146,6 +147,8 @@ pub(crate) fn classify(status: u32, body: &Value, raw: &[u8]) -> Setback {
             && !name.starts_with("messages")
             && !name.starts_with("input")
     });
+    // vLLM gives the tokens that the input leaves for a reply. A -1 is more likely the user's own.
+    let leaves_no_room = has(&["max_tokens must be at least 1, got -"]) && !has(&["got -1."]);
     let cause = match status {
         300..400 => Cause::Redirected,
         402 => Cause::QuotaSpent,
@@ -154,9 +157,10 @@ pub(crate) fn classify(status: u32, body: &Value, raw: &[u8]) -> Setback {
         _ if has(KEY_WORDS) => Cause::BadKey,
         _ if has(MODEL_WORDS) => Cause::UnknownModel,
         400 | 404 if has(&["model"]) && has(ABSENCE_WORDS) => Cause::UnknownModel,
-        _ if status == 413 || has(INPUT_WORDS) => {
+        _ if status == 413 || has(INPUT_WORDS) || leaves_no_room => {
             return Setback::Input(NoAnswer::Rejected(message));
         }
+        _ if has(&["credit balance"]) => Cause::QuotaSpent,
         400 | 403 if has(&["logprobs"]) => Cause::NoLogprobs,
         403 | 407 => Cause::BadKey,
         404 | 405 => Cause::NotFound,

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use approx_model::{Cause, Endpoint, NoAnswer};
+use approx_model::{Cause, Client, Endpoint, NoAnswer};
 use approx_server_tests::{self as mock, Reply};
 use serde_json::json;
 
-use crate::run::{ask, at, given, notes, run, score};
+use crate::run::{ask, at, given, loopback, notes, run, run_on, score};
 
 #[test]
 fn a_passing_fault_is_tried_again() {
@@ -100,6 +100,8 @@ fn what_no_retry_can_mend_fails_at_once_and_says_which() {
             Reply::json(200, json!({"error": {"code": 402, "message": "No credits"}})),
             Cause::QuotaSpent,
         ),
+        (Reply::error(400, "", "Your credit balance is too low"), Cause::QuotaSpent),
+        (Reply::error(400, "", "max_tokens must be at least 1, got -1."), Cause::BadRequest),
         (Reply::text(404, "404 page not found"), Cause::NotFound),
         (Reply::json(400, option), Cause::BadRequest),
         (Reply::error(400, "", "Something is amiss"), Cause::BadRequest),
@@ -157,4 +159,36 @@ fn an_error_field_that_is_false_or_null_is_no_error() {
         let run = given(ask(), Reply::json(200, body));
         assert_eq!((run.answered(), run.usage.requests), (1, 1));
     }
+}
+
+#[test]
+fn rejections_in_a_row_are_the_endpoints_fault() {
+    let mock = mock::Endpoint::start(|request| match request.number {
+        0..20 => request.usual_reply(),
+        _ => Reply::error(400, "", "Words that no list has"),
+    });
+    let run = run(Endpoint { concurrency: 1, ..at(&mock.url()) }, ask(), &notes(500));
+    assert_eq!((run.answered(), mock.count()), (20, 36));
+    assert_eq!(run.failure.unwrap().cause, Cause::BadRequest);
+}
+
+#[test]
+fn rejections_are_counted_over_runs_but_each_input_once() {
+    let mock = mock::Endpoint::start(|request| match request.input() {
+        "good" => request.usual_reply(),
+        _ => Reply::error(400, "", "Words that no list has"),
+    });
+    let mut client = Client::new(at(&mock.url()), loopback, 1).unwrap();
+    let mut fails = |input: &str| run_on(&mut client, ask(), &[input]).failure.is_some();
+    assert!(!fails("good") && !(0..20).any(|_| fails("note 0")));
+    assert_eq!(notes(20).iter().position(|note| fails(note)), Some(8));
+    assert!(!fails("good") && !fails("note 8"));
+}
+
+#[test]
+fn inputs_that_leave_no_room_for_a_reply_are_each_rejected() {
+    let reply = Reply::error(400, "", "max_tokens must be at least 1, got -186.");
+    let mock = mock::Endpoint::start(move |_| reply.clone());
+    let run = run(at(&mock.url()), ask(), &notes(40));
+    assert!(run.outcomes.iter().all(|own| matches!(own, Some(Err(NoAnswer::Rejected(_))))));
 }

@@ -137,3 +137,30 @@ fn a_timeout_ends_the_requests_and_keeps_what_has_come() {
     let endings = HashSet::<_>::from_iter(repeated.map(|own| own.input().chars().last()));
     assert_eq!(endings, HashSet::from([Some('7')]));
 }
+
+#[test]
+fn under_null_an_endpoint_that_turns_to_rejecting_all_is_an_error() {
+    let endpoint = Endpoint::start(|request| match request.number {
+        0..20 => request.usual_reply(),
+        _ => Reply::error(400, "", "Words that no list has"),
+    });
+    let setup = mail(600) + &endpoint.server("m", ", on_refusal 'null', concurrency '2'");
+    let mut client = Database::new("model_turned", "", &setup).connect();
+    for condition in [format!("approx.filter({ASK})"), ASK.to_owned()] {
+        assert_eq!(code(&mut client, &format!("SELECT FROM mail WHERE {condition}")), "38000");
+    }
+    assert!(endpoint.count() < 100);
+}
+
+#[test]
+fn a_rejected_row_does_not_block_a_rerun_on_a_new_connection() {
+    let endpoint = Endpoint::start(|request| match request.input() {
+        "note 1" | "prize 8" => Reply::error(400, "", "Words that no list has"),
+        _ => request.usual_reply(),
+    });
+    let setup = mail(20) + &endpoint.server("m", ", on_refusal 'null'");
+    let database = Database::new("model_rerun", "", &setup);
+    for requests in [20, 22] {
+        assert_eq!((count(&mut database.connect(), ASK), endpoint.count()), (4, requests));
+    }
+}
