@@ -19,6 +19,8 @@ pub struct Bill {
     pub usage: Usage,
     /// The calls that a model gave no answer to.
     pub unanswered: u64,
+    /// The predicate went without an answer for some row, which may be a match. No recall is proven then.
+    pub has_unjudged_rows: bool,
     /// None if nothing that was called has a price.
     pub price: Option<f64>,
 }

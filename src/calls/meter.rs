@@ -308,10 +308,17 @@ impl Meter {
     fn note(&self, terms: &Terms, key: Option<Key>, result: &Owned) {
         let mut journal = self.journal.borrow_mut();
         journal.is_fleeting |= is_unanswered(terms, result);
+        self.note_unjudged(terms, result);
         journal.known.extend(key.map(|key| (key, result.clone())));
         if terms.is_replayed {
             journal.replay.push(result.clone());
             journal.cursor += 1;
+        }
+    }
+
+    fn note_unjudged(&self, terms: &Terms, result: &Owned) {
+        if is_unanswered(terms, result) && !terms.is_score {
+            self.account.add(|bill| bill.has_unjudged_rows = true);
         }
     }
 
@@ -327,6 +334,7 @@ impl Meter {
 
     /// Shares and remembers a result that was just paid for.
     pub(super) fn keep(&self, call: &Queued, result: &Owned) {
+        self.note_unjudged(&call.terms, result);
         self.share(&call.terms, call.key, result);
         if let Some((results, key)) =
             call.storage.as_ref().filter(|_| !is_unanswered(&call.terms, result))

@@ -31,8 +31,12 @@ impl Oracle for PaidOracle<'_, '_> {
     }
 
     fn progress(&mut self, progress: Progress) {
-        let proven = [("precision", progress.proven_precision), ("recall", progress.proven_recall)];
+        let has_recall = !self.payer.account().bill().has_unjudged_rows;
+        let proven = [
+            Some(("precision", progress.proven_precision)),
+            has_recall.then_some(("recall", progress.proven_recall)),
+        ];
         let since = self.given - progress.calls;
-        self.payer.account().expect(proven.map(Some), progress.calls_needed.saturating_sub(since));
+        self.payer.account().expect(proven, progress.calls_needed.saturating_sub(since));
     }
 }

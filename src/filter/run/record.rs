@@ -202,7 +202,10 @@ impl Record {
             ("rows_returned", json!(report.map(|report| report.rows_returned))),
             ("rows_confirmed", json!(report.map(|report| report.rows_confirmed))),
             ("proven_precision", json!(proven.map(|proven| proven.0))),
-            ("proven_recall", json!(proven.map(|proven| proven.1))),
+            (
+                "proven_recall",
+                json!(proven.filter(|_| !bill.has_unjudged_rows).map(|proven| proven.1)),
+            ),
             ("accept_threshold", threshold(|report| report.accept_threshold)),
             ("reject_threshold", threshold(|report| report.reject_threshold)),
             ("model", json!(report.and_then(|report| report.model.as_ref()))),

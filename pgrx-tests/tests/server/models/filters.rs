@@ -113,10 +113,12 @@ fn under_null_such_rows_are_counted_and_asked_again() {
     for (predicate, rows, calls) in [(ASK.to_owned(), 4, 20), (format!("NOT {ASK}"), 14, 2)] {
         assert_eq!(count(&mut client, &predicate), rows);
         assert_eq!(report(&mut client, "unanswered, calls"), format!("2|{calls}"));
+        assert_eq!(report(&mut client, "proven_precision, proven_recall IS NULL"), "1|t");
         assert_eq!(Vec::from_iter(notices.try_iter()), ["model \"m\" gave no answer for 2 inputs"]);
     }
     assert_eq!(count(&mut client, ASK), 5);
     assert_eq!(report(&mut client, "unanswered, calls, answers_reused"), "0|2|18");
+    assert_eq!(report(&mut client, "proven_recall"), "1");
 }
 
 #[test]

@@ -80,6 +80,7 @@ fn embeddings_go_in_arrays_and_reach_the_learner_in_the_rows_order() {
         ),
         "t|1500|t|1"
     );
+    assert_eq!(report(&mut client, "proven_recall >= 0.9"), "t");
 }
 
 #[test]
