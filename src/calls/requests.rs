@@ -107,7 +107,8 @@ impl Requests {
             if is_failing {
                 window.stop();
             }
-            if model.has_answered.get() {
+            // A rerun finds the whole predicate's answers, and so never comes to their calls.
+            if model.has_answered.get() || meter.account.bill().answers_reused > 0 {
                 window.presume_accepted();
             }
             // Only the first waits, so that no cancel comes between a reply and its being stored.
