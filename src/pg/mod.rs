@@ -57,7 +57,6 @@ mod version;
 use pgrx::pg_sys;
 
 pub use arena::*;
-pub use call_site::*;
 pub use column_statistics::*;
 pub use connection::*;
 pub use datums::*;
