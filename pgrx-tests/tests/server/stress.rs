@@ -84,9 +84,15 @@ const DDL: [&str; 14] = [
 ];
 
 /// Whether an error is one that a race or the statement itself may cause. An internal error, a
-/// violated constraint and a failed `ASSERT` never are.
+/// violated constraint and a failed `ASSERT` never are, with one exception: PostgreSQL itself raises
+/// an internal error when it reads a `BEGIN ATOMIC` body whose table has just been dropped.
 fn is_expected(error: &postgres::error::DbError) -> bool {
-    !["XX", "23", "P0004"].iter().any(|start| error.code().code().starts_with(start))
+    let is_reading_body = error.where_().is_some_and(|context| {
+        let innermost = context.lines().next().unwrap_or_default();
+        innermost.ends_with("during inlining") || innermost.ends_with("during startup")
+    });
+    (is_reading_body && error.routine() == Some("relation_open"))
+        || !["XX", "23", "P0004"].iter().any(|start| error.code().code().starts_with(start))
 }
 
 #[test]
