@@ -79,12 +79,12 @@ fn an_error_quotes_no_row_that_the_client_cannot_read() {
     });
     let setup = mail(1)
         + &endpoint.server("m", "")
-        + "CREATE ROLE onlooker LOGIN; GRANT USAGE ON FOREIGN SERVER m TO onlooker;
+        + "CREATE ROLE overhearer LOGIN; GRANT USAGE ON FOREIGN SERVER m TO overhearer;
            CREATE VIEW judged AS SELECT approx.ask('m', 'Spam?', body) FROM mail;
            CREATE VIEW failed AS SELECT approx.ask('m', 'Fail?', body) FROM mail;
            CREATE VIEW filtered AS SELECT id FROM mail WHERE approx.filter(approx.ask('m', 'Spam?', body));
            CREATE FUNCTION judge() RETURNS boolean SECURITY DEFINER RETURN (SELECT approx.ask('m', 'Spam?', body) FROM mail);
-           GRANT SELECT ON judged, failed, filtered TO onlooker";
+           GRANT SELECT ON judged, failed, filtered TO overhearer";
     let database = Database::new("model_hidden", "", &setup);
     for query in [
         "TABLE judged",
@@ -100,10 +100,10 @@ fn an_error_quotes_no_row_that_the_client_cannot_read() {
             format!("{:?}", error(&mut database.reached(MAIN, role).connect(), query))
                 .contains("note 1")
         };
-        assert!(shows("postgres") && !shows("onlooker"), "{query}");
+        assert!(shows("postgres") && !shows("overhearer"), "{query}");
     }
     let own = error(
-        &mut database.reached(MAIN, "onlooker").connect(),
+        &mut database.reached(MAIN, "overhearer").connect(),
         "SELECT approx.ask('m', 'Spam?', 'note 2')",
     );
     assert!(format!("{own:?}").contains("note 2"));
