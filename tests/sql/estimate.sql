@@ -1,3 +1,5 @@
+-- Notices of progress depend on the clock.
+SET client_min_messages = warning;
 -- Sorted by key, with dead rows, empty pages, NULLs and repeats.
 CREATE TABLE emp AS
 SELECT id, nullif(id % 7, 6) AS dept, nullif(id * 7919 % 1000, 5)::numeric / 4 AS salary, CASE WHEN id % 20 > 0 THEN id / 3 END AS team
