@@ -156,15 +156,15 @@ impl Walk {
     fn pay(&mut self, population: &Population, oracle: &mut dyn Oracle) -> Result<(), Shortfall> {
         oracle.poll();
         let mut missing = self.page.rows.saturating_sub(self.returned()).max(1);
-        // No batch is larger than what is sure to be needed, or than all before it together.
-        let size = missing.max(self.calls).min(oracle.batch_size() as u64) as usize;
         let (mut rows, mut answers) = (Vec::new(), Vec::new());
         for row in (self.next..self.horizon).filter(|&row| self.passes(population, row)) {
             match self.labels[row as usize] {
                 None => rows.push(row),
                 Some(matched) => missing -= u64::from(matched),
             }
-            if rows.len() == size || missing == 0 {
+            // No batch is larger than what is sure to be needed, or than all before it together.
+            let size = missing.max(self.calls).min(oracle.batch_size() as u64) as usize;
+            if rows.len() >= size || missing == 0 {
                 break;
             }
         }
